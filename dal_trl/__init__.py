@@ -1,0 +1,44 @@
+"""Dual active learning for TRL reward models: which pair to ask which teacher about."""
+
+from typing import TYPE_CHECKING
+
+from dal_trl._lazy import lazy_exports
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from dal_trl.data.records import Pair as Pair
+    from dal_trl.design.learner import DualActiveLearner as DualActiveLearner
+    from dal_trl.design.pessimism import best_of_n as best_of_n
+    from dal_trl.design.pessimism import paper_radius as paper_radius
+    from dal_trl.design.posterior import Posterior as Posterior
+    from dal_trl.policy.generation import BestOfNPolicy as BestOfNPolicy
+    from dal_trl.policy.reward import PessimisticReward as PessimisticReward
+    from dal_trl.teachers.base import Person as Person
+    from dal_trl.teachers.base import Teacher as Teacher
+    from dal_trl.teachers.local_judge import LocalJudge as LocalJudge
+    from dal_trl.teachers.openai_judge import OpenAIJudge as OpenAIJudge
+    from dal_trl.teachers.recorded import RecordedTeacher as RecordedTeacher
+    from dal_trl.teachers.recorded import SimulatedTeacher as SimulatedTeacher
+    from dal_trl.teachers.roster import load_teachers as load_teachers
+    from dal_trl.trainer.config import ActiveRewardConfig as ActiveRewardConfig
+    from dal_trl.trainer.trainer import ActiveRewardTrainer as ActiveRewardTrainer
+
+__getattr__, __all__ = lazy_exports(
+    __name__,
+    {
+        "data.records": ["Pair"],
+        "design.learner": ["DualActiveLearner"],
+        "design.pessimism": ["best_of_n", "paper_radius"],
+        "design.posterior": ["Posterior"],
+        "policy.generation": ["BestOfNPolicy"],
+        "policy.reward": ["PessimisticReward"],
+        "teachers.base": ["Person", "Teacher"],
+        "teachers.local_judge": ["LocalJudge"],
+        "teachers.openai_judge": ["OpenAIJudge"],
+        "teachers.recorded": ["RecordedTeacher", "SimulatedTeacher"],
+        "teachers.roster": ["load_teachers"],
+        "trainer.config": ["ActiveRewardConfig"],
+        "trainer.trainer": ["ActiveRewardTrainer"],
+    },
+)

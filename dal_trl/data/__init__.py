@@ -1,0 +1,1 @@
+"""Pairs and votes from datasets and files, into one record type."""

@@ -1,0 +1,5 @@
+"""The offline demo: a real Gemma, a generated pool and simulated teachers."""
+
+from dal_trl.demo.gemma import gemma_path
+
+__all__ = ["gemma_path"]

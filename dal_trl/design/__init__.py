@@ -1,0 +1,1 @@
+"""The mathematics on tensors: posterior, rationality, selection, pessimism."""

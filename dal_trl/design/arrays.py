@@ -1,0 +1,43 @@
+"""Bookkeeping lives in numpy on the host; only work that scales with d runs on the features' device."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from dal_trl.errors import InputError
+
+Array = NDArray[Any]
+
+
+def host(values: Any, dtype: Any = np.float64) -> Array:
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        values = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    return np.asarray(values, dtype=dtype)
+
+
+def like(values: Array, other: Tensor) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(values)).to(other.device, other.dtype)
+
+
+def indices(values: Any, name: str, limit: int | None = None) -> Array:
+    """A checked vector of whole numbers from 0 up to, but not including, `limit`."""
+    try:
+        numbers = np.atleast_1d(host(values))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{name}` must be integers. Number them from 0.") from error
+    if numbers.ndim != 1:
+        raise InputError(f"`{name}` must be a vector, got shape {list(numbers.shape)}.")
+    wrong = ~((numbers == np.floor(numbers)) & (numbers >= 0) & (numbers < (np.inf if limit is None else limit)))
+    if wrong.any():
+        span = "0 or more" if limit is None else f"from 0 to {limit - 1}"
+        raise InputError(f"`{name}` must be integers, {span}; got {numbers[wrong][0]:g}.")
+    return numbers.astype(np.int64)
+
+
+def check_choice(name: str, value: Any, choices: Any) -> None:
+    if value not in choices:
+        raise InputError(f"Unknown {name} {value!r}. Choose one of: {', '.join(map(str, choices))}.")

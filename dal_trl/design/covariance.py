@@ -1,0 +1,105 @@
+"""The inverse of H = lambda I + X'X, in whichever form is cheaper to work with."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+GRAM_BLOCK = 512
+
+
+def cholesky(gram: Tensor, ridge: float) -> Tensor:
+    """The lower factor of `gram + ridge I`, read from the lower triangle. Overwrites `gram`."""
+    gram.diagonal().add_(ridge)
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    jitter = 0.0
+    while failed and math.isfinite(jitter):
+        # A ridge below the rounding error of `gram` is lost in it; the least that survives stands in.
+        jitter = 10 * jitter or torch.finfo(gram.dtype).eps * float(gram.diagonal().max())
+        gram.diagonal().add_(jitter)
+        factor, failed = torch.linalg.cholesky_ex(gram)
+    return factor
+
+
+def lower_gram(x: Tensor) -> Tensor:
+    """The lower triangle of X'X, by blocks, for little more than half the work."""
+    width = x.shape[1]
+    if width <= GRAM_BLOCK:
+        return x.T @ x
+    gram = x.new_zeros(width, width)
+    for start in range(0, width, GRAM_BLOCK):
+        stop = start + GRAM_BLOCK
+        gram[start:stop, :stop] = x[:, start:stop].T @ x[:, :stop]
+    return gram
+
+
+def factor_log_det(factor: Tensor) -> float:
+    return 2 * float(factor.diagonal().double().log().sum())
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """H^-1 = B - D'D. B is I / lambda while labels are few (`dense` is None), and a d x d matrix after that."""
+
+    prior_precision: float
+    dense: Tensor | None
+    downdates: Tensor  # D [r, d]
+    log_det: float  # of H
+
+    @staticmethod
+    def of(x: Tensor, prior_precision: float) -> "Covariance":
+        """From X [t, d], whose rows are sqrt(w) z."""
+        count, width = x.shape
+        if width > 64 and count < 0.6 * width:
+            factor = cholesky(lower_gram(x.T), prior_precision)
+            downdates = torch.linalg.solve_triangular(factor, x, upper=False) / math.sqrt(prior_precision)
+            log_det = factor_log_det(factor) + (width - count) * math.log(prior_precision)
+            return Covariance(prior_precision, None, downdates, log_det)
+        factor = cholesky(lower_gram(x), prior_precision)
+        return Covariance(prior_precision, torch.cholesky_inverse(factor), x[:0], factor_log_det(factor))
+
+    def times(self, z: Tensor) -> Tensor:
+        """z H^-1, for z [..., d]."""
+        product = z / self.prior_precision if self.dense is None else z @ self.dense
+        return product - (z @ self.downdates.T) @ self.downdates if len(self.downdates) else product
+
+    def variance(self, z: Tensor) -> Tensor:
+        """z' H^-1 z for each row of z [k, d]."""
+        base = z.square().sum(1) / self.prior_precision if self.dense is None else _quadratic(z, self.dense)
+        return (base - (z @ self.downdates.T).square().sum(1) if len(self.downdates) else base).clamp_min(0)
+
+    def kernel(self, z: Tensor) -> Tensor:
+        """z H^-1 z' [k, k]."""
+        base = z @ z.T / self.prior_precision if self.dense is None else z @ self.dense @ z.T
+        projected = z @ self.downdates.T
+        return base - projected @ projected.T
+
+    def effective_parameters(self) -> float:
+        """d - lambda tr(H^-1): how many directions the labels, not the prior, have settled."""
+        removed = self.prior_precision * float(self.downdates.square().sum())
+        if self.dense is None:
+            return removed
+        return len(self.dense) - self.prior_precision * float(self.dense.diagonal().sum()) + removed
+
+    def observing(self, x: Tensor, in_place: bool = False) -> tuple["Covariance", Tensor]:
+        """The inverse of H + X'X by Woodbury, and the rows D that it lost: z's variance falls by |D z|^2."""
+        spread = self.times(x)
+        factor = cholesky(spread @ x.T, 1.0)
+        lost = torch.linalg.solve_triangular(factor, spread, upper=False)
+        log_det = self.log_det + factor_log_det(factor)
+        if in_place and self.dense is not None:
+            return replace(self, dense=self.dense.addmm_(lost.T, lost, alpha=-1), log_det=log_det), lost
+        return replace(self, downdates=torch.cat([self.downdates, lost]), log_det=log_det), lost
+
+
+def _quadratic(z: Tensor, symmetric: Tensor) -> Tensor:
+    """z' S z for each row, from the blocks on and above the diagonal."""
+    if len(symmetric) <= GRAM_BLOCK:
+        return (z @ symmetric * z).sum(1)
+    total = z.new_zeros(len(z))
+    for start in range(0, len(symmetric), GRAM_BLOCK):
+        block = slice(start, start + GRAM_BLOCK)
+        product = torch.addmm(z[:, block] @ symmetric[block, block], z[:, :start], symmetric[:start, block], alpha=2)
+        total += (product * z[:, block]).sum(1)
+    return total

@@ -1,0 +1,65 @@
+"""What a query is worth for what it tells about its teacher."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtr
+
+from dal_trl.design.arrays import Array
+from dal_trl.design.likelihood import sigmoid_slope
+from dal_trl.design.rationality import Belief
+
+CURIOSITY = 1.0
+DRAW_SHARE = 1.0
+
+
+class Exploration:
+    """Thompson draws of the table, and a bonus for pairs whose answer would test an uncertain teacher.
+
+    Such pairs are those whose margin is known: the head is sure of it, another teacher has voted, or it is gold.
+    """
+
+    def __init__(
+        self, belief: Belief, voted_pairs: Array, is_gold: Array, category_share: Array, labels_to_come: float
+    ) -> None:
+        self._belief, self._is_gold = belief, is_gold
+        self._mean, std = np.maximum(belief.mean, 0), belief.std
+        self._variance = std**2
+        self._place = np.full(len(is_gold), -1)
+        self._place[voted_pairs] = np.arange(len(voted_pairs))
+        # Labels saved by each unit of variance removed: the chance that the cell trades places with its category's
+        # best other teacher, times the labels still to be bought there, which are worth beta^2 each.
+        rivals = np.where(np.eye(len(std), dtype=bool)[:, :, None], -np.inf, self._mean[None])
+        rival = rivals.argmax(1)
+        gap = self._mean - np.take_along_axis(self._mean, rival, 0)
+        spread = np.sqrt(self._variance + np.take_along_axis(self._variance, rival, 0)) + 1e-9
+        crossing = np.exp(-((gap / spread) ** 2) / 2) / (math.sqrt(2 * math.pi) * spread)
+        self._stake = CURIOSITY * labels_to_come * category_share * crossing / (self._mean.max(0) + 1e-9)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """[m, g]. A teacher drawn as wrong counts as useless: it is not paid to be contradicted."""
+        drawn = self._belief.quantile(rng.random(self._mean.shape))
+        return np.maximum(self._mean + DRAW_SHARE * (drawn - self._mean), 0)
+
+    def worth(self, pairs: Array, categories: Array, margin: Array, variance: Array) -> Array:
+        """[pairs, m], in ordinary labels: the stake times the fall in the variance of beta."""
+        mean, spread = self._true_margin(pairs, margin, variance)
+        beta, uncertainty = self._mean.T[categories], self._variance.T[categories]
+        damping = 1 / np.sqrt(1 + math.pi / 8 * beta**2 * spread[:, None])
+        fisher = sigmoid_slope(beta * mean[:, None] * damping) * (mean[:, None] * damping**3) ** 2
+        # A second vote also tests the teacher who gave the first.
+        fisher = fisher * np.where(self._place[pairs] >= 0, 2, 1)[:, None]
+        return self._stake.T[categories] * uncertainty**2 * fisher / (1 + uncertainty * fisher)
+
+    def _true_margin(self, pairs: Array, margin: Array, variance: Array) -> tuple[Array, Array]:
+        mean, spread = margin.copy(), variance + self._belief.residual**2
+        gold = self._is_gold[pairs]
+        # Gold will give the sign, whichever it is, so |u| is what counts.
+        size, deviation = np.abs(mean[gold]), np.sqrt(spread[gold]) + 1e-12
+        folded = deviation * math.sqrt(2 / math.pi) * np.exp(-((size / deviation) ** 2) / 2)
+        mean[gold] = folded + size * (2 * ndtr(size / deviation) - 1)
+        spread[gold] = np.maximum(size**2 + spread[gold] - mean[gold] ** 2, 0)
+        place = self._place[pairs]
+        voted = place >= 0
+        mean[voted], spread[voted] = self._belief.margin_mean[place[voted]], self._belief.margin_variance[place[voted]]
+        return mean, spread

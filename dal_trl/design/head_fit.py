@@ -1,0 +1,152 @@
+"""The head and its covariance, kept up to date as labels arrive."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dal_trl.design.arrays import Array, host, like
+from dal_trl.design.covariance import Covariance
+from dal_trl.design.likelihood import Likelihood, fit_map
+from dal_trl.design.pool import Pool
+
+# The automatic prior has a log-normal hyperprior, centred where logits have this standard deviation.
+# Without it a few labels send the evidence's optimum to zero or to infinity.
+EXPECTED_LOGIT_SPREAD = 1.5
+HYPERPRIOR_SPREAD = 1.0
+# Labels grow by these factors between retunings of the prior; in fast mode H is rebuilt only then.
+EXACT_GROWTH, FAST_GROWTH = 1.1, 1.6
+FLOAT32_CONDITION_LIMIT = 1e6
+
+
+class HeadFit:
+    """MAP head and Laplace covariance, in the pool's scaled units.
+
+    In exact mode H is rebuilt in float64 after every fit. In fast mode the head is still refitted each time, but a
+    label keeps the weight it entered H with until the next rebuild, so the pool's variances follow by low-rank
+    updates.
+    """
+
+    def __init__(
+        self, pool: Pool, prior_precision: float | None, prior_mean: Array | None, typical_beta: float, exact: bool
+    ) -> None:
+        self.pool, self.exact = pool, exact
+        self._tunes_prior = prior_precision is None
+        self._expected_precision = (typical_beta / EXPECTED_LOGIT_SPREAD) ** 2
+        self.prior_precision = prior_precision / pool.scale**2 if prior_precision else self._expected_precision
+        float32_will_do = (
+            typical_beta**2 * min(pool.size, 10 * pool.width) / self.prior_precision < FLOAT32_CONDITION_LIMIT
+            and 1e-12 < pool.scale < 1e12
+        )
+        self.dtype = torch.float32 if float32_will_do and not exact else torch.float64
+        self._buffer = torch.empty(0, pool.width, dtype=self.dtype, device=pool.device)
+        self.prior_mean = like(np.zeros(pool.width) if prior_mean is None else prior_mean * pool.scale, self._buffer)
+        self.theta = self.prior_mean
+        self.likelihood = Likelihood(self._buffer, np.empty(0), np.empty(0), np.empty(0))
+        self._tuned_at = 0
+        self._rebuild()
+
+    def add(self, pairs: Array, beta: Array, y: Array, offset: Array) -> None:
+        """Take in labels on `pairs`; the other arguments cover all labels so far."""
+        old, new = len(self.likelihood.y), len(y)
+        if new > len(self._buffer):
+            grown = self._buffer.new_empty(max(new, 2 * old), self.pool.width)
+            grown[:old] = self._buffer[:old]
+            self._buffer = grown
+        self._buffer[old:new] = self.pool.rows(pairs, self.dtype)
+        self.likelihood = Likelihood(self._buffer[:new], beta, y, offset)
+        self._fit()
+        due = new >= self._tuned_at * (EXACT_GROWTH if self.exact else FAST_GROWTH)
+        if due or self.exact:
+            self._rebuild()
+        else:
+            self._absorb(old)
+        if due:
+            self._tuned_at = new
+            self._tune_prior()
+
+    def reweigh(self, beta: Array) -> None:
+        """Refit after the teachers' rationality has changed."""
+        self.likelihood.beta = beta
+        self._fit()
+        if self.exact or self._tuned_at == len(beta):
+            self._rebuild()
+
+    def current_weights(self) -> Array:
+        return self.likelihood.derivatives(self.likelihood.margins(self.theta))[1]
+
+    def pool_state(self) -> tuple[Array, Array]:
+        """theta . z and z' H^-1 z for this rank's pairs."""
+        if self._pool_variance is None:
+            self._pool_variance, self._unapplied = pool_variance(self.pool, self.covariance), []
+        theta, blocks = self.theta / self.pool.scale, [block.T / self.pool.scale for block in self._unapplied]
+
+        def columns(z: Tensor) -> Tensor:
+            return torch.stack([*((z @ block).square().sum(1) for block in blocks), z @ theta], dim=1)
+
+        *falls, margin = self.pool.map(columns, self.dtype).T
+        for fall in falls:
+            self._pool_variance = np.maximum(self._pool_variance - fall, 0)
+        self._unapplied = []
+        return margin, self._pool_variance
+
+    def left_out(self, pair_of_label: Array) -> tuple[Array, Array]:
+        """Mean and variance of each label's margin as if no label on its pair had been seen.
+
+        With W and g the summed weights and loss slopes of the pair's labels, and v = z' H^-1 z:
+        variance = v / (1 - W v), mean = theta . z + variance g.
+        """
+        if self._label_variance is None:
+            self._label_variance = host(self.covariance.variance(self.likelihood.rows))
+        margins = self.likelihood.margins(self.theta)
+        slope = np.bincount(pair_of_label, self.likelihood.derivatives(margins)[0])[pair_of_label]
+        weight = np.bincount(pair_of_label, self._weights)[pair_of_label]
+        variance = self._label_variance / np.maximum(1 - weight * self._label_variance, 1e-6)
+        return margins + variance * slope, variance
+
+    def _fit(self) -> None:
+        self.theta = fit_map(self.likelihood, self.prior_mean, self.prior_precision, self.theta, self.covariance)
+
+    def _rebuild(self) -> None:
+        self._weights = self.current_weights()
+        self.covariance = Covariance.of(self.likelihood.weighted_rows(self._weights), self.prior_precision)
+        self._pool_variance: Array | None = None
+        self._label_variance: Array | None = None
+        self._unapplied: list[Tensor] = []
+
+    def _absorb(self, old: int) -> None:
+        rows, weights = self.likelihood.rows, self.current_weights()[old:]
+        self._weights = np.r_[self._weights, weights]
+        self.covariance, lost = self.covariance.observing(
+            rows[old:] * like(np.sqrt(weights), rows)[:, None], in_place=True
+        )
+        self._unapplied.append(lost)
+        if self._label_variance is not None:
+            fallen = self._label_variance - host((rows[:old] @ lost.T).square().sum(1))
+            self._label_variance = np.r_[np.maximum(fallen, 0), host(self.covariance.variance(rows[old:]))]
+
+    def _tune_prior(self) -> None:
+        """Climb the Laplace evidence in log lambda, by secant steps on MacKay's condition gamma = lambda |theta|^2."""
+        last: tuple[float, float] | None = None
+        for _ in range(12 if self._tunes_prior else 0):
+            position = math.log(self.prior_precision)
+            settled = self.covariance.effective_parameters()
+            size = self.prior_precision * float((self.theta - self.prior_mean).square().sum())
+            pull = 2 / HYPERPRIOR_SPREAD**2
+            excess = settled - size - pull * (position - math.log(self._expected_precision))
+            stiffness = pull + (settled + size) / 4
+            if last is not None:
+                stiffness = max(pull, (last[1] - excess) / (position - last[0]))
+            step = min(max(excess / stiffness, -1.5), 1.5)
+            if abs(step) < (0.02 if self.exact else 0.1):
+                return
+            last = position, excess
+            self.prior_precision = math.exp(position + step)
+            self._fit()
+            self._rebuild()
+
+
+def pool_variance(pool: Pool, covariance: Covariance) -> Array:
+    """z' H^-1 z for this rank's pairs."""
+    return pool.map(covariance.variance, covariance.downdates.dtype) / pool.scale**2

@@ -1,0 +1,131 @@
+"""The preference model, and the head that is most probable under it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import expit
+from torch import Tensor
+
+from dal_trl.design.arrays import Array, host, like
+from dal_trl.design.covariance import Covariance, cholesky
+
+# beta |theta . z| at which `information_weight` peaks in beta.
+MOST_INFORMATIVE_LOGIT = 2.3993572805154675
+DIRECT_WIDTH = 64
+MAX_NEWTON_STEPS = 200
+MAX_CG_STEPS = 30
+
+
+def sigmoid_slope(logit: Array) -> Array:
+    tail = np.exp(-np.abs(logit))
+    return tail / (1 + tail) ** 2
+
+
+def information_weight(beta: Array, margin: Array) -> Array:
+    """w = beta^2 sigmoid'(beta theta . z)."""
+    return beta**2 * sigmoid_slope(beta * margin)
+
+
+@dataclass
+class Likelihood:
+    """sum_t BCE(y_t, sigmoid(beta_t theta . z_t - offset_t)), plus `centring` (theta . s)^2 for any further rows s.
+
+    `rows` holds z [t, d] and then those s; the rest are [t].
+    """
+
+    rows: Tensor
+    beta: Array
+    y: Array
+    offset: Array
+    centring: float = 0.0
+
+    def margins(self, theta: Tensor) -> Array:
+        return host(self.rows @ theta)
+
+    def loss(self, margins: Array) -> float:
+        logit, rest = self._logits(margins)
+        entropy = self.y * np.logaddexp(0, -logit) + (1 - self.y) * np.logaddexp(0, logit)
+        return float(entropy.sum() + self.centring * (rest**2).sum())
+
+    def derivatives(self, margins: Array) -> tuple[Array, Array]:
+        """The loss's first and second derivative in each row's margin."""
+        logit, rest = self._logits(margins)
+        slope = self.beta * ((1 - self.y) * expit(logit) - self.y * expit(-logit))
+        curvature = self.beta**2 * sigmoid_slope(logit)
+        if len(rest):
+            return np.r_[slope, 2 * self.centring * rest], np.r_[curvature, np.full(len(rest), 2 * self.centring)]
+        return slope, curvature
+
+    def weighted_rows(self, weights: Array) -> Tensor:
+        return self.rows * like(np.sqrt(weights), self.rows)[:, None]
+
+    def _logits(self, margins: Array) -> tuple[Array, Array]:
+        return self.beta * margins[: len(self.y)] - self.offset, margins[len(self.y) :]
+
+
+def fit_map(
+    likelihood: Likelihood, prior_mean: Tensor, prior_precision: float, start: Tensor, guide: Covariance | None = None
+) -> Tensor:
+    """argmin of the loss + lambda/2 |theta - prior_mean|^2, by damped Newton steps from `start`.
+
+    Wide problems solve each step by conjugate gradients, preconditioned by `guide`, any earlier H^-1.
+    """
+    rows, theta = likelihood.rows, start
+    # The last step is taken too, so the error ends far below this: in units of posterior variance.
+    tolerance = 1e-13 if rows.dtype == torch.float64 else 1e-2
+    margins = likelihood.margins(theta)
+    for _ in range(MAX_NEWTON_STEPS):
+        slope, weights = likelihood.derivatives(margins)
+        gradient = like(slope, rows) @ rows + prior_precision * (theta - prior_mean)
+        step, guide = _newton_step(likelihood, weights, prior_precision, gradient, guide)
+        decrement, across, along = torch.stack([gradient @ step, (theta - prior_mean) @ step, step @ step]).tolist()
+        margin_step = likelihood.margins(step)
+        before, length = likelihood.loss(margins), 1.0
+        while length > 1e-12:
+            change = likelihood.loss(margins - length * margin_step) - before
+            change += prior_precision * length * (length * along / 2 - across)
+            if change <= -1e-4 * length * decrement + 1e-13 * before:
+                break
+            length /= 2
+        theta, margins = theta - length * step, margins - length * margin_step
+        # Separable labels under a weak prior have a tiny loss, so the tolerance shrinks with it.
+        if decrement <= tolerance * min(1.0, before) or length <= 1e-12:
+            break
+    return theta
+
+
+def _newton_step(
+    likelihood: Likelihood, weights: Array, prior_precision: float, gradient: Tensor, guide: Covariance | None
+) -> tuple[Tensor, Covariance | None]:
+    rows = likelihood.rows
+    if rows.shape[1] <= DIRECT_WIDTH:
+        factor = cholesky((rows.T * like(weights, rows)) @ rows, prior_precision)
+        return torch.cholesky_solve(gradient[:, None], factor)[:, 0], None
+    step = _conjugate_gradients(rows, like(weights, rows), prior_precision, gradient, guide) if guide else None
+    if step is None:
+        guide = Covariance.of(likelihood.weighted_rows(weights), prior_precision)
+        step = guide.times(gradient)
+    return step, guide
+
+
+def _conjugate_gradients(
+    rows: Tensor, weights: Tensor, prior_precision: float, target: Tensor, guide: Covariance
+) -> Tensor | None:
+    """H^-1 target to a few per cent, or None if `guide` is too far from H^-1 to get there."""
+    solution, residual = torch.zeros_like(target), target
+    direction = guide.times(residual)
+    size = residual @ direction
+    enough = size * (1e-4 if rows.dtype == torch.float64 else 1e-2)
+    tiny = torch.finfo(rows.dtype).tiny
+    for count in range(1, MAX_CG_STEPS + 1):
+        product = (weights * (rows @ direction)) @ rows + prior_precision * direction
+        length = size / (direction @ product).clamp_min(tiny)
+        solution, residual = solution + length * direction, residual - length * product
+        guided = guide.times(residual)
+        previous, size = size, residual @ guided
+        # Looking at a device value stalls its queue, so off the CPU it is done seldom.
+        if (rows.is_cpu or count % 5 == 0) and bool(size <= enough):
+            return solution
+        direction = guided + size / previous.clamp_min(tiny) * direction
+    return None

@@ -1,0 +1,71 @@
+"""The teachers' table of rationality: given, learned, or some of each."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dal_trl.design.arrays import Array, host
+from dal_trl.design.rationality import Belief, Votes, estimate_rationality, typical_rationality
+from dal_trl.design.screening import screen_teachers
+from dal_trl.errors import InputError
+
+
+class Panel:
+    """`table` [m, g] is what the loss uses: the known cells, and the posterior mean of the others."""
+
+    def __init__(self, rationality: Any, num_teachers: int | None, categories: Array, gold: Any) -> None:
+        self.known = _known_table(rationality, num_teachers, int(categories.max()) + 1)
+        self.categories = categories
+        self.category_share = np.bincount(categories, minlength=self.known.shape[1]) / len(categories)
+        self.gold = np.full(len(categories), np.nan) if gold is None else host(gold)
+        if self.gold.shape != categories.shape or (np.abs(self.gold - 0.5) > 0.5).any():
+            raise InputError(f"`gold` must hold, for each of the {len(categories)} pairs, 1 (b), 0 (a) or NaN.")
+        self.typical = typical_rationality(self.known)
+        # One cell alone only sets the scale.
+        self.is_learned = bool(np.isnan(self.known).any()) and self.known.size > 1
+        self.table = np.where(np.isnan(self.known), self.typical, self.known)
+        self.voted_pairs = nothing = np.empty(0, np.int64)
+        self._votes = Votes(nothing, nothing, nothing, np.empty(0))
+        self._belief: Belief | None = None
+
+    @property
+    def belief(self) -> Belief:
+        if self._belief is None:
+            known = self.known if self.is_learned else self.table
+            self._belief = estimate_rationality(self._votes, known, np.empty(0), (np.empty(0), np.empty(0)))
+        return self._belief
+
+    @cached_property
+    def flagged(self) -> dict[int, str]:
+        return screen_teachers(self._votes, self.belief, self.category_share) if self.is_learned else {}
+
+    def learn(self, pairs: Array, teachers: Array, y: Array, mean: Array, variance: Array) -> None:
+        """From every label so far, with its out-of-sample margin."""
+        self.voted_pairs, first, numbered = np.unique(pairs, return_index=True, return_inverse=True)
+        self._votes = Votes(numbered, teachers, self.categories[pairs], y)
+        margins = mean[first], variance[first]
+        self._belief = estimate_rationality(self._votes, self.known, self.gold[self.voted_pairs], margins)
+        self.table = np.where(np.isnan(self.known), self._belief.mean, self.known)
+        self.__dict__.pop("flagged", None)
+
+
+def _known_table(rationality: Any, num_teachers: int | None, categories: int) -> Array:
+    """Model I is a number, Model II a vector [m] or a column [m, 1], Model III a table [m, g]."""
+    if num_teachers is not None and num_teachers < 1:
+        raise InputError(f"`num_teachers` must be 1 or more, got {num_teachers}.")
+    table = host(np.nan if rationality is None else rationality)
+    if table.ndim == 0:
+        table = np.full(num_teachers or 1, table)
+    if table.ndim == 1:
+        table = table[:, None]
+    if table.ndim == 2 and table.shape[1] == 1:
+        table = np.repeat(table, categories, axis=1)
+    if table.ndim != 2 or not table.size or table.shape[1] < categories or num_teachers not in (None, len(table)):
+        raise InputError(
+            f"`rationality` has shape {list(host(rationality).shape)}, but must be [teachers, categories], here "
+            f"[{num_teachers or 'm'}, {categories}]: a row for each teacher and a column for each category."
+        )
+    if np.isinf(table).any() or (table < 0).any():
+        raise InputError("`rationality` must be finite and 0 or more; NaN marks a cell that is to be learned.")
+    return table.copy()

@@ -1,0 +1,84 @@
+"""The candidate pairs' features: sharded over ranks, read in chunks, never copied whole."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dal_trl.design.arrays import Array, host
+from dal_trl.design.group import Group
+from dal_trl.errors import InputError
+
+CHUNK_ELEMENTS = 3_200_000
+
+
+class Pool:
+    """This rank's rows of z [n, d], as a tensor or a numpy array (memory-mapped or not) of any float type.
+
+    Rows come out divided by `scale`, the root mean squared norm, so nothing downstream depends on the units of z.
+    """
+
+    def __init__(self, z: Any, group: Group) -> None:
+        self._z = z.detach() if isinstance(z, Tensor) else np.asarray(z)
+        if self._z.ndim != 2 or self._z.shape[1] == 0:
+            raise InputError(f"`z` must have shape [pairs, features], got {list(self._z.shape)}.")
+        self.group = group
+        self.width = int(self._z.shape[1])
+        on_device = isinstance(z, Tensor) and z.device.type != "mps"  # MPS has no float64
+        self.device = z.device if on_device else torch.device("cpu")
+        self.result_dtype = torch.float64 if self._z.dtype in (torch.float64, np.float64) else torch.float32
+        counts = group.gather(len(self._z))
+        self.size = sum(counts)
+        if self.size == 0:
+            raise InputError("The pool is empty. Give at least one pair.")
+        self.start = sum(counts[: group.rank])
+        self.local = slice(self.start, self.start + len(self._z))
+        norms = self._joined([chunk.square().sum(1) for chunk in self._chunks(torch.float64)])
+        totals = group.on_each(lambda: self._checked_total(norms))
+        self.scale = math.sqrt(sum(totals) / self.size) or 1.0
+
+    def map(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Array:
+        """`function` of each chunk of local rows, joined on the host.
+
+        To save a pass over memory the chunks are not divided by `scale`: the caller scales its smaller operand.
+        """
+        return self._joined([function(chunk) for chunk in self._chunks(dtype)])
+
+    def rows(self, pairs: Array, dtype: torch.dtype) -> Tensor:
+        """The scaled rows of `pairs` [k, d] on every rank, wherever they are held."""
+        mine = np.flatnonzero((pairs >= self.local.start) & (pairs < self.local.stop))
+        held = self._read(pairs[mine] - self.start, dtype) / self.scale
+        if self.group.size == 1:
+            return held
+        rows = np.empty((len(pairs), self.width))
+        for places, values in self.group.gather((mine, held.cpu().numpy())):
+            rows[places] = values
+        return torch.from_numpy(rows).to(self.device, dtype)
+
+    def _read(self, index: slice | Array, dtype: torch.dtype) -> Tensor:
+        if isinstance(self._z, Tensor):
+            rows = self._z[index if isinstance(index, slice) else torch.from_numpy(index).to(self._z.device)]
+        else:
+            rows = torch.from_numpy(np.require(self._z[index], requirements=["W", "C"]))
+        return rows.to(self.device).to(dtype)
+
+    def _chunks(self, dtype: torch.dtype) -> Iterator[Tensor]:
+        step = max(1, min(16384, CHUNK_ELEMENTS // self.width))
+        for start in range(0, max(len(self._z), 1), step):
+            yield self._read(slice(start, start + step), dtype)
+
+    @staticmethod
+    def _joined(parts: list[Tensor]) -> Array:
+        return host(parts[0] if len(parts) == 1 else torch.cat(parts))
+
+    def _checked_total(self, squared_norms: Array) -> float:
+        broken = np.flatnonzero(~np.isfinite(squared_norms))
+        if len(broken):
+            raise InputError(
+                f"{len(broken)} pairs have NaN or infinite features, first row {self.start + broken[0]}. "
+                "Drop them, or compute the features in float32 or bfloat16."
+            )
+        return float(squared_norms.sum())

@@ -1,0 +1,280 @@
+"""Each teacher's rationality by category, with its uncertainty, from the votes alone or with a head's help.
+
+A pair has a true margin u that the head sees only in part: u ~ N(c mean, c^2 variance + tau^2), where mean and
+variance come from the head fitted without that pair and tau is what the features miss. A vote is b with probability
+sigmoid(beta u), and gold gives the sign of u. So one model reads all three kinds of evidence: out-of-sample margins,
+agreement (votes on one pair share u) and gold. Beta and u live on grids; votes pass messages between them.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import log_expit, logsumexp, ndtr
+
+from dal_trl.design.arrays import Array
+
+BETA_GRID = 0.8 * np.sinh(np.arange(-26, 33) * 0.1)
+_MARGIN_EDGES = np.sinh(np.linspace(-3.6, 3.6, 41))
+MARGIN_GRID = (_MARGIN_EDGES[1:] + _MARGIN_EDGES[:-1]) / 2
+VOTE_LEVELS = 20
+
+# tau, with its log prior: it takes evidence to give up the paper's model, in which it is 0.
+RESIDUALS = {0.0: 0.0, 1.5: -1.0, 3.0: -1.5, 6.0: -2.0}
+RESIDUAL_WITHOUT_HEAD = 2.5
+# How far a teacher's categories may lie from its own level, with prior weights.
+CATEGORY_SPREADS = {0.1: 0.2, 0.25: 0.25, 0.5: 0.4, 0.9: 0.15}
+# Powers that evidence other than gold may be raised to, with log priors: teachers can be wrong together.
+TRUST_LEVELS = {1.0: 0.0, 0.3: -1.0, 0.1: -1.0, 0.03: -1.0, 0.0: -1.0}
+MOST_SWEEPS = 30
+
+
+@dataclass
+class Votes:
+    """Vectors with one entry a vote; `pair` numbers the voted pairs from 0."""
+
+    pair: Array
+    teacher: Array
+    category: Array
+    y: Array
+
+
+@dataclass
+class Belief:
+    """The posterior over rationality.
+
+    Attributes:
+        probability: [m, g, grid].
+        values: [m, g, grid], the rationality that each grid point stands for.
+        counts: [m, g] votes.
+        residual: tau.
+        trust: the power given to evidence other than gold.
+        margin_mean, margin_variance: of u for each voted pair, given its votes and gold.
+    """
+
+    probability: Array
+    values: Array
+    counts: Array
+    residual: float
+    trust: float
+    margin_mean: Array
+    margin_variance: Array
+    level_probability: Array
+
+    @property
+    def mean(self) -> Array:
+        return (self.probability * self.values).sum(-1)
+
+    @property
+    def std(self) -> Array:
+        return np.sqrt((self.probability * (self.values - self.mean[..., None]) ** 2).sum(-1))
+
+    def quantile(self, level: float | Array) -> Array:
+        """[m, g], interpolated between grid points; `level` is a number or [m, g]."""
+        level = np.broadcast_to(level, self.counts.shape)[..., None]
+        cumulative = self.probability.cumsum(-1) - self.probability / 2
+        upper = np.clip((cumulative < level).sum(-1, keepdims=True), 1, cumulative.shape[-1] - 1)
+        (c0, c1), (v0, v1) = (
+            [np.take_along_axis(array, index, -1) for index in (upper - 1, upper)]
+            for array in (cumulative, self.values)
+        )
+        return (v0 + (v1 - v0) * np.clip((level - c0) / np.maximum(c1 - c0, 1e-300), 0, 1))[..., 0]
+
+    def overall_draws(self, category_weights: Array, count: int = 400) -> Array:
+        """[count, m] draws of each teacher's mean rationality over categories.
+
+        The cells of one teacher move together through its level, so their quantiles are drawn with the share
+        of their variance that the level explains in common.
+        """
+        rng = np.random.default_rng(0)
+        level_mean = self.level_probability @ BETA_GRID
+        level_variance = self.level_probability @ BETA_GRID**2 - level_mean**2
+        cell_variance = self.probability @ BETA_GRID**2 - (self.probability @ BETA_GRID) ** 2
+        common = np.clip(level_variance[:, None] / np.maximum(cell_variance, 1e-12), 0, 1)
+        common = common * np.minimum(1, cell_variance / np.maximum(cell_variance.max(1, keepdims=True), 1e-12))
+        shared, own = rng.normal(size=(count, len(common), 1)), rng.normal(size=(count, *common.shape))
+        levels = ndtr(np.sqrt(common) * shared + np.sqrt(1 - common) * own)
+        return np.stack([self.quantile(level) for level in levels]) @ (category_weights / category_weights.sum())
+
+
+def estimate_rationality(
+    votes: Votes, known: Array, gold: Array, margins: tuple[Array, Array] | None = None
+) -> Belief:
+    """The posterior of the table's unknown cells.
+
+    Args:
+        known: [m, g], NaN where rationality is to be learned. Known cells set the scale; with none, the mean of
+            |beta| over the table is 1.
+        gold: for each voted pair, 1 if b is truly better, 0 if a is, else NaN.
+        margins: each voted pair's out-of-sample mean and variance. With them the result is rationality against
+            the head's margin, which is what the loss needs; without, against the true margin.
+    """
+    unit = typical_rationality(known)
+    model = _Model(votes, known / unit, gold)
+    if margins is None:
+        residual = RESIDUAL_WITHOUT_HEAD
+        prior = _margin_prior(np.zeros(len(gold)), np.full(len(gold), residual**2))
+        model.settle(prior)
+        values = BETA_GRID
+    else:
+        mean, variance = margins[0] * unit, margins[1] * unit**2
+        priors = {
+            tau: _margin_prior(_stretch(tau) * mean, _stretch(tau) ** 2 * variance + tau**2)
+            for tau in (RESIDUALS if model.sees_residual else [0.0])
+        }
+        residual = 0.0
+        for _ in range(2 if model.sees_residual else 1):
+            residual = max(priors, key=lambda tau: model.log_evidence(priors[tau]) + RESIDUALS[tau])
+            model.settle(priors[residual])
+        prior = priors[residual]
+        values = BETA_GRID * _stretch(residual) / np.sqrt(1 + math.pi / 8 * (BETA_GRID * residual) ** 2)
+    scale = unit
+    if np.isnan(known).all():
+        scale = 1 / max(float(np.abs(model.cells @ values).mean()), 0.2)
+    margin = model.margin_posterior(prior)
+    margin_mean = _product(margin, MARGIN_GRID)
+    return Belief(
+        probability=model.cells.reshape(*known.shape, -1),
+        values=np.where(np.isnan(known)[..., None], scale * values, known[..., None]),
+        counts=np.bincount(model.cell, minlength=known.size).reshape(known.shape),
+        residual=residual / unit,
+        trust=model.trust,
+        margin_mean=margin_mean / unit,
+        margin_variance=(_product(margin, MARGIN_GRID**2) - margin_mean**2) / unit**2,
+        level_probability=model.levels,
+    )
+
+
+def typical_rationality(known: Array) -> float:
+    given = np.abs(known[~np.isnan(known)])
+    return float(given.mean()) if given.any() else 1.0
+
+
+class _Model:
+    """Belief propagation between cells (teacher, category) and the margins of the pairs they voted on."""
+
+    def __init__(self, votes: Votes, known: Array, gold: Array) -> None:
+        self.pair, self.known = votes.pair, known
+        self.cell = votes.teacher * known.shape[1] + votes.category
+        level = np.rint(votes.y * VOTE_LEVELS) / VOTE_LEVELS
+        logit = BETA_GRID[:, None] * MARGIN_GRID
+        self._tables = [
+            (np.flatnonzero(level == y), np.exp(y * log_expit(logit) + (1 - y) * log_expit(-logit)))
+            for y in np.unique(level)
+        ]
+        has_gold = (gold == 0) | (gold == 1)
+        self._gold_vote = has_gold[self.pair]
+        self._sign_fits = np.where(has_gold[:, None], (MARGIN_GRID > 0) == (gold[:, None] == 1), 1.0)
+        self._has_overlap = len(self.pair) > len(gold)
+        self.sees_residual = self._has_overlap or bool(has_gold.any())
+        self.trust = 1.0
+        self._to_cell = np.zeros((len(self.pair), len(BETA_GRID)))
+        self.cells, self.levels, _ = _pool_cells(self._by_cell(self._to_cell), known)
+
+    def settle(self, margin_prior: Array) -> None:
+        for sweep in range(MOST_SWEEPS if self._has_overlap else 1):
+            to_pair = self._to_pair()
+            others = _normalised(self._log_margin(margin_prior, to_pair)[self.pair] - to_pair)
+            message = np.log(self._through_tables(others, transposed=True))
+            self._to_cell = message if sweep == 0 else (self._to_cell + 2 * message) / 3
+            from_gold = self._by_cell(self._to_cell * self._gold_vote[:, None])
+            rest = self._by_cell(self._to_cell) - from_gold
+            if self._gold_vote.any() and sweep % 5 == 0:
+                self.trust = max(TRUST_LEVELS, key=lambda trust: self._predicts_gold(trust, rest, from_gold))
+            before = self.cells
+            self.cells, self.levels, _ = _pool_cells(self.trust * rest + from_gold, self.known)
+            if np.abs((self.cells - before) @ BETA_GRID).max() < 0.01:
+                break
+
+    def log_evidence(self, margin_prior: Array) -> float:
+        return float(logsumexp(self._log_margin(margin_prior, self._to_pair()), axis=1).sum())
+
+    def margin_posterior(self, margin_prior: Array) -> Array:
+        return _normalised(self._log_margin(margin_prior, self._to_pair()))
+
+    def _predicts_gold(self, trust: float, rest: Array, from_gold: Array) -> float:
+        """log p(the votes on gold pairs | the other evidence, to the power `trust`), with the prior on `trust`."""
+        both, alone = (_pool_cells(evidence, self.known)[2] for evidence in (trust * rest + from_gold, trust * rest))
+        return both - alone + TRUST_LEVELS[trust]
+
+    def _to_pair(self) -> Array:
+        own = self._to_cell * np.where(self._gold_vote, 1.0, self.trust)[:, None]
+        without_own = _normalised(np.log(self.cells + 1e-300)[self.cell] - own)
+        return np.log(self._through_tables(without_own, transposed=False))
+
+    def _log_margin(self, margin_prior: Array, to_pair: Array) -> Array:
+        return np.log(margin_prior * self._sign_fits + 1e-300) + _sum_by(self.pair, to_pair, len(margin_prior))
+
+    def _through_tables(self, weights: Array, transposed: bool) -> Array:
+        """Each vote's likelihood on one grid, averaged with `weights` over the other."""
+        result = np.empty((len(weights), len(BETA_GRID if transposed else MARGIN_GRID)))
+        for members, table in self._tables:
+            result[members] = _product(weights[members], table.T if transposed else table)
+        return result + 1e-300
+
+    def _by_cell(self, per_vote: Array) -> Array:
+        return _sum_by(self.cell, per_vote, self.known.size)
+
+
+def _pool_cells(log_likelihood: Array, known: Array) -> tuple[Array, Array, float]:
+    """Sum out the hierarchy beta[j, k] ~ N(level[j], spread^2): cells [m g, grid], levels [m, grid], log evidence."""
+    is_known = ~np.isnan(known.ravel())
+    log_likelihood = np.where(is_known[:, None], 0, log_likelihood)
+    peak = log_likelihood.max(1, keepdims=True)
+    likelihood = np.exp(log_likelihood - peak)
+    cells, levels, log_evidence = [], [], []
+    for spread, kernel in _KERNELS.items():
+        given_level = _product(likelihood, kernel.T) + 1e-300
+        log_level = np.log(_LEVEL_PRIOR) + np.log(given_level).reshape(*known.shape, -1).sum(1)
+        levels.append(_normalised(log_level))
+        cells.append(likelihood * _product(np.repeat(levels[-1], known.shape[1], axis=0) / given_level, kernel))
+        log_evidence.append(logsumexp(log_level, axis=1).sum() + math.log(CATEGORY_SPREADS[spread]))
+    share = _normalised(np.array(log_evidence))[:, None, None]
+    pooled = (share * cells).sum(0)
+    pooled[is_known] = _on_grid(known.ravel()[is_known])
+    return pooled, (share * levels).sum(0), float(logsumexp(log_evidence) + peak.sum())
+
+
+def _on_grid(values: Array) -> Array:
+    place = np.interp(values, BETA_GRID, np.arange(len(BETA_GRID)))
+    return np.maximum(0, 1 - np.abs(place[:, None] - np.arange(len(BETA_GRID))))
+
+
+def _stretch(residual: float) -> float:
+    """c, chosen so that a teacher with beta = 1 agrees with the head equally often whatever tau is."""
+    return math.sqrt(1 + math.pi / 8 * residual**2)
+
+
+def _margin_prior(mean: Array, variance: Array) -> Array:
+    cumulative = ndtr((_MARGIN_EDGES - mean[:, None]) / np.sqrt(variance[:, None] + 0.01))
+    cumulative[:, 0], cumulative[:, -1] = 0, 1
+    return np.diff(cumulative) + 1e-9
+
+
+def _normalised(log_weights: Array) -> Array:
+    weights = np.exp(log_weights - log_weights.max(-1, keepdims=True))
+    return weights / weights.sum(-1, keepdims=True)
+
+
+def _sum_by(index: Array, rows: Array, count: int) -> Array:
+    totals = torch.from_numpy(np.zeros((count, rows.shape[1])))
+    return totals.index_add_(0, torch.from_numpy(index), torch.from_numpy(rows)).numpy()
+
+
+def _product(left: Array, right: Array) -> Array:
+    # Through torch, whose threads are already awake: numpy's BLAS would start a second pool against them.
+    return (torch.from_numpy(left) @ torch.from_numpy(right)).numpy()
+
+
+def _bump(centre: Array | float, spread: Array | float) -> Array:
+    weights = np.exp(-(((BETA_GRID - centre) / spread) ** 2) / 2) * np.gradient(BETA_GRID)
+    return weights / weights.sum(-1, keepdims=True)
+
+
+# Most teachers are of some use; a few guess, are far sharper, or are reliably wrong.
+_LEVEL_PRIOR = 0.85 * _bump(1.0, 0.45) + 0.05 * _bump(0.0, 0.1) + 0.1 * _bump(1.0, 2.0)
+_KERNELS = {
+    spread: 0.98 * _bump(BETA_GRID[:, None], spread * (0.5 + 0.5 * np.abs(BETA_GRID[:, None]))) + 0.02 * _LEVEL_PRIOR
+    for spread in CATEGORY_SPREADS
+}

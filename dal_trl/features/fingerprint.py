@@ -1,0 +1,56 @@
+"""Digests of weights, to tell when features or a posterior belong to another model."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+import xxhash
+from safetensors import safe_open
+from torch import Tensor
+
+from dal_trl.features.head import find_head
+
+# Settings that say where a model came from or how it is used, and cannot change a feature.
+_INERT = {
+    *("_name_or_path", "architectures", "transformers_version", "use_cache", "dtype", "problem_type"),
+    *("id2label", "label2id", "bos_token_id", "eos_token_id", "base_model_name_or_path", "inference_mode"),
+}
+
+
+def backbone_fingerprint(model: Any) -> str:
+    """Covers every weight below the head, its dtype, and the model's and adapters' settings."""
+    digest = xxhash.xxh3_128()
+    adapters = getattr(model, "peft_config", {})
+    for config in [model.config, *adapters.values()]:
+        settings = {key: value for key, value in config.to_dict().items() if key not in _INERT}
+        digest.update(json.dumps(settings, sort_keys=True, default=_plain).encode())
+    digest.update(repr((model.config._attn_implementation, model.active_adapters if adapters else None)).encode())
+    head = {id(parameter) for parameter in find_head(model).parameters()}
+    for name, tensor in model.state_dict(keep_vars=True).items():
+        if id(tensor) not in head and "original_module" not in name:
+            digest.update(_tensor_digest(name, tensor))
+    return digest.hexdigest()
+
+
+def weight_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("adapter_model.safetensors")) or sorted(folder.glob("model*.safetensors"))
+
+
+def saved_weights_fingerprint(folder: Path) -> str:
+    """Covers the tensors saved in `folder`, however they are sharded."""
+    digests = []
+    for file in weight_files(folder):
+        with safe_open(file, framework="pt", device="cpu") as tensors:
+            digests += [_tensor_digest(name, tensors.get_tensor(name)) for name in tensors.keys()]  # noqa: SIM118
+    return xxhash.xxh3_128(b"".join(sorted(digests))).hexdigest()
+
+
+def _tensor_digest(name: str, tensor: Tensor) -> bytes:
+    digest = xxhash.xxh3_128(f"{name} {tensor.dtype} {tuple(tensor.shape)}".encode())
+    digest.update(tensor.detach().reshape(-1).cpu().view(torch.uint8).numpy().data)
+    return digest.digest()
+
+
+def _plain(value: Any) -> Any:
+    return sorted(value) if isinstance(value, set) else str(value)

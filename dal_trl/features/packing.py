@@ -1,0 +1,71 @@
+"""Sequences laid out as prefix trees, so that tokens they share are run once and little is padding."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+Tokens = tuple[int, ...]
+
+# Attention over a row is quadratic, so unrelated sequences share a row only while it is short.
+SHORT_ROW = 128
+LONG_ROW = 1024
+
+
+@dataclass
+class Row:
+    """A forest in depth-first order: token i attends to token j when `j <= i < subtree_end[j]`."""
+
+    tokens: list[int] = field(default_factory=list)
+    positions: list[int] = field(default_factory=list)
+    subtree_end: list[int] = field(default_factory=list)
+    last_token: dict[Tokens, int] = field(default_factory=dict)
+    _path: list[int] = field(default_factory=list)
+
+    def add(self, sequence: Tokens, shared: int) -> None:
+        """Add a sequence whose first `shared` tokens are those of the one added before it."""
+        start = len(self.tokens)
+        self.tokens += sequence[shared:]
+        self.positions += range(shared, len(sequence))
+        end = len(self.tokens)
+        self.subtree_end += [end] * (end - start)
+        self._path[shared:] = range(start, end)
+        for ancestor in self._path[:shared]:
+            self.subtree_end[ancestor] = end
+        self.last_token[sequence] = self._path[-1]
+
+
+def shared_length(first: Sequence[int], second: Sequence[int]) -> int:
+    differing = (i for i, (a, b) in enumerate(zip(first, second, strict=False)) if a != b)
+    return next(differing, min(len(first), len(second)))
+
+
+def lay_out(sequences: Sequence[Tokens], share_prefixes: bool) -> list[Row]:
+    """Rows holding each of the distinct `sequences`; one apiece without `share_prefixes`."""
+    rows: list[Row] = []
+    previous: Tokens = ()
+    for sequence in sorted(sequences):
+        shared = shared_length(previous, sequence)
+        if not (rows and share_prefixes and _worth_joining(len(rows[-1].tokens), len(sequence), shared)):
+            rows.append(Row())
+            shared = 0
+        rows[-1].add(sequence, shared)
+        previous = sequence
+    return rows
+
+
+def _worth_joining(row_length: int, length: int, shared: int) -> bool:
+    added = length - shared
+    if row_length + added <= SHORT_ROW:
+        return True
+    # In a row of about 2,000 tokens, attention costs a small model as much as all its other layers.
+    extra_attention = (row_length + added) ** 2 - row_length**2 - length**2
+    return row_length + added <= max(LONG_ROW, 2 * length) and extra_attention < 2000 * shared
+
+
+def batches(rows: list[Row], tokens_per_batch: int) -> Iterator[list[Row]]:
+    """Rows of like length, longest first so that running out of memory happens at once."""
+    ordered = sorted(rows, key=lambda row: -len(row.tokens))
+    start = 0
+    while start < len(ordered):
+        size = max(1, tokens_per_batch // len(ordered[start].tokens))
+        yield ordered[start : start + size]
+        start += size

@@ -1,0 +1,1 @@
+"""Who answers: functions, judges, people and recorded votes."""

@@ -1,0 +1,1 @@
+"""`ActiveRewardTrainer` and the labelling loop that it drives."""
