@@ -11,6 +11,7 @@ from dal_trl.design.rationality import Belief
 
 CURIOSITY = 1.0
 DRAW_SHARE = 1.0
+REPEAT_WORTH = 0.5
 
 
 class Exploration:
@@ -40,6 +41,10 @@ class Exploration:
         """[m, g]. A teacher drawn as wrong counts as useless: it is not paid to be contradicted."""
         drawn = self._belief.quantile(rng.random(self._mean.shape))
         return np.maximum(self._mean + DRAW_SHARE * (drawn - self._mean), 0)
+
+    def novelty(self, times_asked: Array) -> Array:
+        """The share of its gain that a pair keeps: answers on one pair share whatever the features miss in it."""
+        return REPEAT_WORTH**times_asked
 
     def worth(self, pairs: Array, categories: Array, margin: Array, variance: Array) -> Array:
         """[pairs, m], in ordinary labels: the stake times the fall in the variance of beta."""

@@ -56,7 +56,7 @@ class DualActiveLearner:
         repeats: whether a pair may be asked again: "other_teacher", "never" or "always".
         criterion: "d_optimal" or "i_optimal".
         batch: "greedy", where each pick accounts for the earlier ones, or the paper's "top_k".
-        initial_labels: how many first labels are I-optimal; by default 4 d, at most 200.
+        initial_design: how many first labels are I-optimal; by default 4 d, at most 200.
         cost, capacity: [m]. Selection is by gain per cost.
         available: [n, m] booleans: who can be asked about what.
         gold: [n], 1 where b is known to be better, 0 where a is, else NaN. It rates teachers, and trains nothing.
@@ -79,7 +79,7 @@ class DualActiveLearner:
         *,
         criterion: str = "d_optimal",
         batch: str = "greedy",
-        initial_labels: int | None = None,
+        initial_design: int | None = None,
         cost: Any = None,
         capacity: Any = None,
         available: Any = None,
@@ -99,7 +99,7 @@ class DualActiveLearner:
         self._offers = Offers(self.categories, self._panel.table.shape, repeats, cost, capacity, available)
         self._strategy, self._criterion, self._batch = STRATEGIES[strategy], criterion, batch
         self._seed, self._label_budget, self._tie_tolerance = seed, label_budget, tie_tolerance
-        self.initial_labels = min(LONGEST_INITIAL_DESIGN, 4 * pool.width) if initial_labels is None else initial_labels
+        self.initial_design = min(LONGEST_INITIAL_DESIGN, 4 * pool.width) if initial_design is None else initial_design
         self.exact = pool.size * pool.width**2 <= EXACT_WORK_LIMIT if exact is None else exact
         self._given_precision = None if prior_precision == "auto" else float(prior_precision)
         self._fit = self._new_fit(pool, prior_mean)
@@ -118,7 +118,7 @@ class DualActiveLearner:
         if count < 0 or count != int(count):
             raise InputError(f"The number of queries must be a whole number, 0 or more; got {count}.")
         count, committed = int(count), int(self._offers.load.sum())
-        initial = self.initial_labels - committed if self._strategy.has_initial_design else 0
+        initial = self.initial_design - committed if self._strategy.has_initial_design else 0
         self._offers.cost_limit = math.inf if max_cost is None else self._offers.spend + max_cost
         self._offers.barred[:] = False
         if self._strategy.chooses_teachers:
@@ -143,10 +143,11 @@ class DualActiveLearner:
             )
         return Query(self._tensor(pairs), self._tensor(teachers))
 
-    def update(self, pairs: Any, teachers: Any, y: Any, *, margin: Any = None) -> None:
+    def update(self, pairs: Any, teachers: Any, y: Any, *, margin: Any = None, asked: Any = None) -> None:
         """Learn from labels, asked for or not. y is 1 if b won, 0 if a did, 0.5 for a tie, or a probability.
 
-        `margin` is TRL's: the lead, in logits, that the winner should have.
+        `margin` is TRL's: the lead, in logits, that the winner should have. `asked` is who each query was put to,
+        where another teacher answered in its place.
         """
         pairs, teachers = self._checked(pairs, teachers)
         y = np.atleast_1d(host(y))
@@ -157,10 +158,11 @@ class DualActiveLearner:
         offset = np.zeros(len(y)) if margin is None else np.broadcast_to(host(margin), y.shape) * (2 * y - 1)
         if not np.isfinite(offset).all():
             raise InputError("`margin` must be finite.")
+        asked = teachers if asked is None else self._checked(pairs, asked)[1]
         if not len(pairs):
             return
-        self.release(pairs, teachers)
-        self._offers.count(pairs, teachers)
+        self.release(pairs, asked)
+        self._offers.count(pairs, asked)
         self._pairs, self._teachers = np.concatenate([self._pairs, pairs]), np.concatenate([self._teachers, teachers])
         self._y, self._offset = np.concatenate([self._y, y]), np.concatenate([self._offset, offset])
         self._fit.add(pairs, self.label_rationality, self._y, self._offset)
@@ -189,7 +191,7 @@ class DualActiveLearner:
         """A pass: no label, no cost. That teacher is not asked about the pair again, though another may be."""
         pairs, teachers = self._checked(pairs, teachers)
         self.release(pairs, teachers)
-        self._offers.allowed[pairs, teachers] = False
+        self._offers.withdraw(pairs, teachers)
         self._declined += len(pairs)
 
     def set_features(self, z: Any) -> None:
@@ -274,6 +276,12 @@ class DualActiveLearner:
     def log_det(self) -> float:
         """log det H. In fast mode it uses the weights that labels had at the last rebuild or on arrival."""
         return self._fit.covariance.log_det + 2 * self._fit.pool.width * math.log(self._fit.pool.scale)
+
+    @property
+    def loss(self) -> float:
+        """The mean loss of the labels so far, at `theta`."""
+        likelihood = self._fit.likelihood
+        return likelihood.loss(likelihood.margins(self._fit.theta)) / max(len(self._y), 1)
 
     @property
     def num_labels(self) -> int:

@@ -8,7 +8,9 @@ from dal_trl.design.arrays import Array, check_choice, host
 from dal_trl.errors import InputError
 
 REPEATS = ("other_teacher", "never", "always")
-MONEY_ROUNDING = 1e-9
+MONEY_ROUNDING = 1e-12
+# A teacher that has passed this often in a category, and never answered there, is not taken through all of it.
+PASSES_BEFORE_GIVING_UP = 100
 
 
 class Offers:
@@ -30,6 +32,7 @@ class Offers:
         if self.allowed.shape != (pairs, teachers):
             raise InputError(f"`available` must be [{pairs} pairs, {teachers} teachers], got {self.allowed.shape}.")
         self.barred = np.zeros(shape, bool)
+        self._passes = np.zeros(shape, np.int64)
         self.asked = np.zeros((pairs, teachers), np.int32)
         self.asked_of_pair = np.zeros(pairs, np.int64)
         self.load = np.zeros(teachers, np.int64)
@@ -43,6 +46,15 @@ class Offers:
         np.add.at(self.asked, (pairs, teachers), change)
         np.add.at(self.asked_of_pair, pairs, change)
         np.add.at(self.load, teachers, change)
+
+    def withdraw(self, pairs: Array, teachers: Array) -> None:
+        """These teachers passed on these pairs."""
+        self.allowed[pairs, teachers] = False
+        np.add.at(self._passes, (teachers, self.categories[pairs]), 1)
+        for teacher, category in np.argwhere(self._passes >= PASSES_BEFORE_GIVING_UP):
+            members = self.categories == category
+            if not self.asked[members, teacher].any():
+                self.allowed[members, teacher] = False
 
     def open(self, pairs: Array) -> Array:
         """[k, m]: whether each teacher may be asked about each of `pairs`."""

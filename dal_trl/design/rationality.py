@@ -99,7 +99,7 @@ class Belief:
 
 
 def estimate_rationality(
-    votes: Votes, known: Array, gold: Array, margins: tuple[Array, Array] | None = None
+    votes: Votes, known: Array, gold: Array, margins: tuple[Array, Array] | None = None, against_head: bool = True
 ) -> Belief:
     """The posterior of the table's unknown cells.
 
@@ -107,16 +107,17 @@ def estimate_rationality(
         known: [m, g], NaN where rationality is to be learned. Known cells set the scale; with none, the mean of
             |beta| over the table is 1.
         gold: for each voted pair, 1 if b is truly better, 0 if a is, else NaN.
-        margins: each voted pair's out-of-sample mean and variance. With them the result is rationality against
-            the head's margin, which is what the loss needs; without, against the true margin.
+        margins: each voted pair's out-of-sample mean and variance.
+        against_head: give rationality against the head's margin, which is what the loss needs, rather than
+            against the true margin. The two differ when tau is not 0.
     """
     unit = typical_rationality(known)
     model = _Model(votes, known / unit, gold)
+    values = BETA_GRID
     if margins is None:
         residual = RESIDUAL_WITHOUT_HEAD
         prior = _margin_prior(np.zeros(len(gold)), np.full(len(gold), residual**2))
         model.settle(prior)
-        values = BETA_GRID
     else:
         mean, variance = margins[0] * unit, margins[1] * unit**2
         priors = {
@@ -128,7 +129,8 @@ def estimate_rationality(
             residual = max(priors, key=lambda tau: model.log_evidence(priors[tau]) + RESIDUALS[tau])
             model.settle(priors[residual])
         prior = priors[residual]
-        values = BETA_GRID * _stretch(residual) / np.sqrt(1 + math.pi / 8 * (BETA_GRID * residual) ** 2)
+        if against_head:
+            values = BETA_GRID * _stretch(residual) / np.sqrt(1 + math.pi / 8 * (BETA_GRID * residual) ** 2)
     scale = unit
     if np.isnan(known).all():
         scale = 1 / max(float(np.abs(model.cells @ values).mean()), 0.2)

@@ -121,6 +121,8 @@ class Selection:
         """[pairs, teachers]; -inf where the teacher cannot be asked. Where teachers are drawn, a row is level."""
         beta = table.T[self.offers.categories[pairs]]
         scores = gain(self.strategy.weights(beta, margin[:, None]), variance, reach)
+        if self.exploration is not None:
+            scores = scores * self.exploration.novelty(self.offers.asked_of_pair[pairs])[:, None]
         if bonus is not None:
             scores = scores + bonus
         if self.strategy.chooses_teachers:
@@ -212,7 +214,9 @@ class Selection:
                 if self.strategy.chooses_teachers:
                     table = self.exploration.draw(self.rng) if self.exploration else self.table
                     scores = information_weight(table[:, self.offers.categories[pair]], margin) / self.offers.price
-                teacher = int(self._break_ties(np.where(is_open, scores, -np.inf), self.rng.random(len(is_open))).argmax())
+                teacher = int(
+                    self._break_ties(np.where(is_open, scores, -np.inf), self.rng.random(len(is_open))).argmax()
+                )
                 self.picks.append((pair, teacher))
                 self.offers.count(pair, teacher)
             if len(self.picks) < count:

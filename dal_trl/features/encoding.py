@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dal_trl.data.sides import as_messages
 from dal_trl.errors import InputError
 
 
@@ -15,9 +16,5 @@ def encode(tokenizer: Any, prompt: Any, response: Any, conversational: bool = Fa
         return tokenizer(text=prompt + response + ending)["input_ids"]
     if not tokenizer.chat_template:
         raise InputError("The text is a conversation but the tokenizer has no chat template. Pass plain strings.")
-    messages = _turns(prompt, "user") + _turns(response, "assistant")
+    messages = as_messages(prompt, "user") + as_messages(response, "assistant")
     return tokenizer.apply_chat_template(messages, tokenize=True, return_dict=True, **template)["input_ids"]
-
-
-def _turns(text: Any, role: str) -> list[dict[str, Any]]:
-    return [{"role": role, "content": text}] if isinstance(text, str) else list(text)

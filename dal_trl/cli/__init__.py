@@ -1,0 +1,56 @@
+"""The `dal-trl` command: it parses arguments and prints. Results go to stdout, progress to stderr."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from dal_trl import __version__
+from dal_trl._logs import show_progress
+from dal_trl.errors import DalError
+
+COMMANDS = {
+    "demo": "run the main job offline, on Gemma 3 270M with simulated teachers",
+    "train": "train a reward model on the labels worth most; run it again to continue",
+    "inspect": "show what is read from a file of pairs or votes",
+    "status": "show what is answered, outstanding and spent, by teacher",
+    "labels": "print a run's labels as JSON Lines",
+    "import": "take in people's answers",
+    "release": "take back a teacher's outstanding tasks",
+    "report": "write a run's HTML report",
+    "teachers": "rate teachers from votes already held",
+    "compare": "replay strategies on a labelled file: would it pay?",
+    "score": "print rewards with their uncertainty",
+    "best-of-n": "make the pessimistic choice among candidates",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(prog="dal-trl", description="Dual active learning for TRL reward models.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    command = parser.parse_args(argv[:1]).command
+    show_progress(os.environ.get("RANK", "0") == "0")
+    module = {"import": "import_answers"}.get(command, command.replace("-", "_"))
+    try:
+        import_module(f"dal_trl.cli.{module}").run(argv[1:])
+        sys.stdout.flush()
+    except BrokenPipeError:  # piped into `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except DalError as error:
+        return _fail(str(error))
+    except OSError as error:
+        return _fail(f"{error}. Check the path and the free disk space, then run the same command again.")
+    except KeyboardInterrupt:
+        print("Interrupted. Recorded answers are kept; run the same command to go on.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _fail(message: str) -> int:
+    print(f"dal-trl: error: {message}", file=sys.stderr)
+    return 2

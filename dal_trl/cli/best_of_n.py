@@ -1,0 +1,68 @@
+"""`dal-trl best-of-n RUN FILE`."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from dal_trl.cli.common import write_lines
+from dal_trl.cli.rewards import load_reward, reward_parser
+from dal_trl.data.candidates import Candidates, read_candidates
+from dal_trl.data.sides import as_messages
+
+logger = logging.getLogger(__name__)
+
+
+def run(argv: list[str]) -> None:
+    parser = reward_parser("best-of-n", "`prompt` with a list of `responses`; with --policy, prompts alone.")
+    parser.add_argument("--scope", choices=["response", "policy"], default="response")
+    parser.add_argument("--format", choices=["jsonl", "sft", "dpo"], default="jsonl", help="sft, dpo: TRL datasets.")
+    parser.add_argument("--policy", help="A causal LM that generates the candidates.")
+    parser.add_argument("--n", type=int, default=8)
+    parser.add_argument("--max_new_tokens", type=int, default=128)
+    parser.add_argument("--temperature", type=float, default=1.0)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.read(argv)
+    if args.temperature <= 0 or args.max_new_tokens < 1:
+        parser.error("--temperature and --max_new_tokens must be above 0")
+    rows = read_candidates(args.file, args.options, prompts_only=bool(args.policy))
+    reward = load_reward(args)
+    if args.policy:
+        from transformers import set_seed
+
+        from dal_trl.policy.generation import BestOfNPolicy
+
+        set_seed(args.seed)
+        sampling = {"max_new_tokens": args.max_new_tokens, "temperature": args.temperature}
+        generated = BestOfNPolicy(args.policy, reward, args.n, **sampling).candidates([row.prompt for row in rows])
+        rows = [replace(row, responses=responses) for row, responses in zip(rows, generated, strict=True)]
+    write_lines(_choices(rows, reward, args.scope, args.format), args.output)
+
+
+def _choices(rows: list[Candidates], reward: Any, scope: str, format_: str) -> Iterator[dict[str, Any]]:
+    from dal_trl.design.pessimism import best_of_n
+
+    posterior = reward.posterior
+    features = reward.candidate_features([row.prompt for row in rows], [row.responses for row in rows])
+    choices = best_of_n(features, posterior, reward.pessimism, scope).tolist()
+    for number, (row, block, best) in enumerate(zip(rows, features, choices, strict=True)):
+        mean, std = posterior.mean(block), posterior.std(block - block.mean(0))
+        lower = mean - reward.pessimism * std
+        texts = row.responses if isinstance(row.prompt, str) else [as_messages(r, "assistant") for r in row.responses]
+        others = [index for index in lower.argsort().tolist() if texts[index] != texts[best]]
+        if format_ == "sft":
+            yield {"prompt": row.prompt, "completion": texts[best]}
+        elif format_ == "jsonl":
+            figures = {"mean": float(mean[best]), "std": float(std[best]), "lower": float(lower[best])}
+            yield {
+                "row": number,
+                "id": row.id,
+                "index": best,
+                "prompt": row.prompt,
+                "completion": texts[best],
+                **figures,
+            }
+        elif others:
+            yield {"prompt": row.prompt, "chosen": texts[best], "rejected": texts[others[0]]}
+        else:
+            logger.warning("Row %d is left out: a preference needs two different candidates.", number)

@@ -1,0 +1,30 @@
+"""What `score` and `best-of-n` share."""
+
+import argparse
+from typing import Any
+
+from dal_trl.cli.common import Parser
+
+
+def reward_parser(command: str, file_help: str) -> Parser:
+    parser = Parser(command, reads_file=True)
+    parser.add_argument("run")
+    parser.add_argument("file", help=file_help)
+    parser.add_argument("--pessimism", type=_pessimism, help="Standard deviations, or `paper` for the paper's radius.")
+    for constant, default in (("c1", 1.0), ("c2", 1.0), ("delta", 0.05)):
+        parser.add_argument(f"--{constant}", type=float, default=default, help="For --pessimism paper.")
+    parser.add_argument("--output", help="A file to write instead of stdout.")
+    return parser
+
+
+def load_reward(args: argparse.Namespace) -> Any:
+    from dal_trl.policy.reward import PessimisticReward
+
+    given = {} if args.pessimism is None else {"pessimism": args.pessimism}
+    reward = PessimisticReward.from_pretrained(args.run, c1=args.c1, c2=args.c2, delta=args.delta, **given)
+    reward.embedder.progress = True
+    return reward
+
+
+def _pessimism(text: str) -> float | str:
+    return text if text == "paper" else float(text)

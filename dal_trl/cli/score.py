@@ -1,0 +1,17 @@
+"""`dal-trl score RUN FILE`."""
+
+from dal_trl.cli.common import write_lines
+from dal_trl.cli.rewards import load_reward, reward_parser
+from dal_trl.data.candidates import read_candidates
+
+
+def run(argv: list[str]) -> None:
+    args = reward_parser("score", "`prompt` with `completion` or `responses`, or a file of pairs.").read(argv)
+    lines = [
+        {"row": row, "id": found.id, "index": index, "prompt": found.prompt, "completion": response}
+        for row, found in enumerate(read_candidates(args.file, args.options))
+        for index, response in enumerate(found.responses)
+    ]
+    rewards = load_reward(args).rewards([line["prompt"] for line in lines], [line["completion"] for line in lines])
+    figures = zip(lines, rewards.mean.tolist(), rewards.std.tolist(), rewards.lower.tolist(), strict=True)
+    write_lines((line | {"mean": mean, "std": std, "lower": lower} for line, mean, std, lower in figures), args.output)

@@ -1,0 +1,22 @@
+"""`dal-trl status RUN`."""
+
+from dal_trl.cli.common import Parser, print_json, print_table
+from dal_trl.ledger.store import Ledger
+from dal_trl.ledger.views import TALLIED, tally
+
+
+def run(argv: list[str]) -> None:
+    parser = Parser("status")
+    parser.add_argument("run")
+    parser.add_argument("--json", action="store_true")
+    args = parser.read(argv)
+    with Ledger(args.run) as ledger:
+        teachers, rounds = tally(ledger), ledger.last_round()
+        budgets = {name: ledger.setting(name) for name in ("label_budget", "cost_budget")}
+    total = {key: round(sum(row[key] for row in teachers.values()), 9) for key in TALLIED}
+    if args.json:
+        print_json({"rounds": rounds, **budgets, **total, "teachers": teachers})
+        return
+    print(", ".join([f"{rounds} rounds", *(f"{name} {limit:g}" for name, limit in budgets.items() if limit)]))
+    rows = [*teachers.items(), ("total", total)]
+    print_table([["teacher", *TALLIED], *([name, *(f"{row[key]:.10g}" for key in TALLIED)] for name, row in rows)])

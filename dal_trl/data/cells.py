@@ -1,0 +1,72 @@
+"""One cell as the type that its column should hold."""
+
+import ast
+import json
+import math
+import numbers
+import re
+from typing import Any
+
+from dal_trl.data.records import Text
+from dal_trl.errors import InputError
+
+
+def is_blank(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value)) or str(value).strip() == ""
+
+
+def name_cell(value: Any) -> str | None:
+    """An id, a category or a teacher, as a string: 7, 7.0 and " 7 " are the same, and "007" is another."""
+    if is_blank(value):
+        return None
+    return _whole_text(str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip())
+
+
+def number_cell(value: Any, column: str) -> float | None:
+    if is_blank(value):
+        return None
+    if re.fullmatch(r"\s*-?[1-9]\d{0,2},\d{3}\s*", str(value)):
+        raise InputError(f"`{column}` is {value!r}, where the comma could be decimal or group thousands. Use a point.")
+    try:
+        number = float(str(value).replace(",", ".").replace("−", "-"))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"`{column}` must be a finite number, got {str(value)[:80]!r}.")
+    return number
+
+
+def structured_cell(value: Any, column: str) -> Any:
+    """A list or a mapping, which a spreadsheet holds as JSON or as Python prints it."""
+    if not isinstance(value, str):
+        return value
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            return parse(value.strip() or "null")
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            continue
+    raise InputError(f"`{column}` must be JSON, got {value[:80]!r}.")
+
+
+def text_cell(value: Any, column: str) -> Text:
+    """A string, or chat messages without the empty fields that Arrow pads them with."""
+    if isinstance(value, str) and re.match(r"""\[\s*\{\s*["'](role|content)["']\s*:""", value):
+        try:
+            return text_cell(structured_cell(value, column), column)
+        except InputError:
+            pass  # text that merely starts like a conversation
+    if isinstance(value, str):
+        return _whole_text(value)
+    if isinstance(value, numbers.Real):
+        return json.dumps(value)
+    if isinstance(value, list) and all(isinstance(message, dict) and "role" in message for message in value):
+        return [{key: part for key, part in message.items() if part is not None} for message in value]
+    raise InputError(f"`{column}` must be text, or a list of messages with `role` and `content`.")
+
+
+def _whole_text(text: str) -> str:
+    try:
+        text.encode()
+    except UnicodeEncodeError as error:
+        raise InputError("the text holds half of a character (a lone surrogate). Remove it.") from error
+    return text

@@ -1,0 +1,71 @@
+"""Column names as people write them, mapped to the ones that dal-trl reads."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from dal_trl.errors import InputError
+
+KNOWN = {
+    *("id", "prompt", "chosen", "rejected", "response_a", "response_b", "category", "votes", "gold", "margin"),
+    *("teacher", "preference", "chosen_ids", "rejected_ids", "tools", "chat_template_kwargs"),
+    *("task", "completion", "responses"),
+}
+# Used only where the file has no column of the proper name.
+ALIASES = {
+    "id": ["pair_id"],
+    "teacher": ["annotator", "worker", "judge"],
+    "preference": ["vote", "answer", "winner", "label"],
+    "response_a": ["responsea"],
+    "response_b": ["responseb"],
+    "chosen_ids": ["chosen_input_ids"],
+    "rejected_ids": ["rejected_input_ids"],
+    "completion": ["response"],
+    "responses": ["candidates", "completions"],
+}
+VOTE_PREFIX = "votes."
+
+
+def tidy(name: object) -> str:
+    """`Response A`, `responseA` and ` response-a ` are all `response_a`."""
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name).replace("\ufeff", "").replace("\u200b", "").strip())
+    return re.sub(r"[\s_-]+", "_", text.casefold())
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """`columns` maps our names to the file's, as in `{"prompt": "question"}`; `encoding` names a code page."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    encoding: str | None = None
+
+    @staticmethod
+    def from_flags(columns: Sequence[str] | Mapping[str, str] | None, encoding: str | None) -> "ReadOptions":
+        if isinstance(columns, Mapping):
+            columns = [f"{ours}={theirs}" for ours, theirs in columns.items()]
+        mapping = {}
+        for entry in (part for flag in columns or [] for part in re.split(r",(?=[^,=]+=)", flag)):
+            ours, equals, theirs = entry.partition("=")
+            ours = ours.strip() if ours.startswith(VOTE_PREFIX) else tidy(ours)
+            if not equals or not (ours in KNOWN or ours.startswith(VOTE_PREFIX)):
+                raise InputError(
+                    f"--columns takes OURS=YOURS, such as prompt=question; got {entry!r}. "
+                    f"OURS is votes.NAME or one of: {', '.join(sorted(KNOWN))}."
+                )
+            mapping[ours] = theirs
+        return ReadOptions(mapping, encoding)
+
+    def rename(self, header: Sequence[object]) -> list[str | None]:
+        """Our name for each column, or None for one that is not read."""
+        tidied = [tidy(name) for name in header]
+        mapped = {tidy(theirs): ours for ours, theirs in self.columns.items()}
+        names: list[str | None] = []
+        for raw, name in zip(header, tidied, strict=True):
+            vote = re.fullmatch(r"\s*votes?[.:_]\s*(.+?)\s*", str(raw), re.IGNORECASE)
+            own = name if name in KNOWN and name not in self.columns else None
+            names.append(mapped.get(name) or own or (VOTE_PREFIX + vote[1] if vote else None))
+        for ours, aliases in ALIASES.items():
+            spare = [tidied.index(alias) for alias in aliases if alias in tidied and not names[tidied.index(alias)]]
+            if spare and ours not in names and ours not in self.columns:
+                names[spare[0]] = ours
+        return names

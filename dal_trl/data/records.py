@@ -1,0 +1,86 @@
+"""The one record type that every dataset and file is read into."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+Text = str | list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Pair:
+    """What a teacher sees. Texts are strings, or lists of chat messages; nothing here tells which side was chosen."""
+
+    id: str
+    prompt: Any
+    response_a: Any
+    response_b: Any
+    category: str | None = None
+
+    @property
+    def digest(self) -> str:
+        return digest([self.prompt, self.response_a, self.response_b])
+
+
+@dataclass
+class Record:
+    """A pair with what its dataset says of it. Every label is the probability that b is better.
+
+    Attributes:
+        label: the dataset's own, from `chosen`/`rejected` or a `preference` with no teacher.
+        tokens: the ids of a and b, in a dataset that came tokenised.
+        template: `tools` and `chat_template_kwargs`, for the chat template.
+    """
+
+    pair: Pair
+    label: float | None = None
+    votes: dict[str, float] = field(default_factory=dict)
+    gold: float | None = None
+    margin: float | None = None
+    tokens: tuple[list[int], list[int]] | None = None
+    template: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def truth(self) -> float | None:
+        """The best that the dataset knows: gold, else its label, else the majority of its votes."""
+        if self.gold is not None or self.label is not None or not self.votes:
+            return self.label if self.gold is None else self.gold
+        lead = sum(vote - 0.5 for vote in self.votes.values())
+        return 0.5 if abs(lead) < 1e-9 else float(lead > 0)
+
+    @property
+    def is_decided(self) -> bool:
+        return self.truth not in (None, 0.5)
+
+    @property
+    def length_lead(self) -> int:
+        """How many characters longer the better response is."""
+        longer_b = len(plain_text(self.pair.response_b)) - len(plain_text(self.pair.response_a))
+        return longer_b if (self.truth or 0) > 0.5 else -longer_b
+
+
+def digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+def uniform_from(*key: Any) -> float:
+    """A number in [0, 1) that depends on `key` alone, so it survives restarts and a grown pool."""
+    return int(digest(key), 16) / 16**16
+
+
+def plain_text(text: Text) -> str:
+    """A string as it is; one message as its content; a conversation as `role: content` paragraphs."""
+    if isinstance(text, str):
+        return text
+    if len(text) == 1:
+        return _content(text[0])
+    return "\n\n".join(f"{message.get('role')}: {_content(message)}" for message in text)
+
+
+def _content(message: dict[str, Any]) -> str:
+    content = message.get("content") or ""
+    if isinstance(content, list):
+        content = "".join(part.get("text") or "" if isinstance(part, dict) else str(part) for part in content)
+    calls = message.get("tool_calls")
+    return f"{content}{json.dumps(calls, ensure_ascii=False) if calls else ''}"

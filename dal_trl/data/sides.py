@@ -1,0 +1,38 @@
+"""`chosen` and `rejected` as a prompt and two sides, in a way that cannot tell which was which."""
+
+import re
+from typing import Any
+
+from dal_trl.data.records import Text, digest
+
+
+def split_prompt(first: Text, second: Text) -> tuple[Text, Text, Text]:
+    """The prompt that two whole dialogues share, and what is left of each. Swapping them changes nothing."""
+    differing = (i for i, (a, b) in enumerate(zip(first, second, strict=False)) if a != b)
+    shared = next(differing, min(len(first), len(second)))
+    if isinstance(first, str):
+        turns = list(re.finditer(r"(?:^|\n)Assistant:", first[:shared]))
+        shared = turns[-1].end() if turns else max(first.rfind(" ", 0, shared), first.rfind("\n", 0, shared), 0)
+    elif shared == min(len(first), len(second)):
+        shared = max(shared - 1, 0)
+    return first[:shared], first[shared:], second[shared:]
+
+
+def matching_forms(prompt: Text | None, first: Text, second: Text) -> tuple[Text, Text, Text]:
+    """All three as strings or all as messages; with no prompt, the shared start is taken for it."""
+    if isinstance(first, str) and isinstance(second, str) and not isinstance(prompt, list):
+        return split_prompt(first, second) if prompt is None else (prompt, first, second)
+    first, second = as_messages(first, "assistant"), as_messages(second, "assistant")
+    # Some hub datasets repeat the prompt as a string beside two whole conversations.
+    if prompt is None or (isinstance(prompt, str) and any(turn["role"] == "user" for turn in first)):
+        return split_prompt(first, second)
+    return as_messages(prompt, "user"), first, second
+
+
+def as_messages(text: Text, role: str) -> list[dict[str, Any]]:
+    return [{"role": role, "content": text}] if isinstance(text, str) else text
+
+
+def chosen_is_b(prompt: Any, chosen: Any, rejected: Any) -> bool:
+    """Sides are ordered by a hash of their content, so a pair looks the same whichever of them won."""
+    return digest([prompt, chosen]) > digest([prompt, rejected])

@@ -1,0 +1,68 @@
+"""The ledger's tables and the rows read from them. docs/formats.md describes them."""
+
+from dataclasses import dataclass
+
+from dal_trl.data.records import digest
+
+LEDGER_FILE = "ledger.sqlite"
+FORMAT_VERSION = 1
+
+OUTSTANDING, ANSWERED, PASSED, RELEASED = "outstanding", "answered", "passed", "released"
+
+SCHEMA = f"""
+BEGIN IMMEDIATE;
+CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE pool (id TEXT PRIMARY KEY, digest TEXT NOT NULL, category TEXT);
+CREATE TABLE texts (id TEXT PRIMARY KEY, prompt TEXT NOT NULL, response_a TEXT NOT NULL, response_b TEXT NOT NULL);
+CREATE TABLE queries (
+    number INTEGER PRIMARY KEY,
+    round INTEGER NOT NULL,
+    pair_id TEXT NOT NULL REFERENCES texts (id),
+    teacher TEXT NOT NULL,
+    cost REAL NOT NULL,
+    requested INTEGER NOT NULL,
+    status TEXT NOT NULL CHECK (status IN ('{OUTSTANDING}', '{ANSWERED}', '{PASSED}', '{RELEASED}')),
+    preference REAL CHECK ((status = '{ANSWERED}') = (preference IS NOT NULL) AND preference BETWEEN 0 AND 1),
+    answered_by TEXT,
+    settled_in INTEGER,
+    parent INTEGER REFERENCES queries (number)
+);
+PRAGMA user_version = {FORMAT_VERSION};
+COMMIT;
+"""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One query and what became of it.
+
+    Attributes:
+        round: when it was put, from 1; 0 for labels that the run started from.
+        requested: False for a label that the run did not ask for, which no budget counts.
+        preference: the probability that b is better.
+        answered_by: the teacher, or one of several annotators who work under that teacher's name.
+        settled_in: the last round that had been opened when it stopped being outstanding.
+        parent: the query that this is a further answer to.
+    """
+
+    number: int
+    round: int
+    pair_id: str
+    teacher: str
+    cost: float
+    requested: bool
+    status: str
+    preference: float | None
+    answered_by: str | None
+    settled_in: int | None
+    parent: int | None
+
+    @property
+    def task(self) -> str:
+        """The id that people's files carry. The digest keeps another run's file from fitting by chance."""
+        return f"task-{self.number}-{digest([self.pair_id, self.teacher])[:8]}"
+
+    @property
+    def is_committed(self) -> bool:
+        """Whether the budgets count it."""
+        return bool(self.requested) and self.status in (OUTSTANDING, ANSWERED)

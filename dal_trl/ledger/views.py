@@ -1,0 +1,52 @@
+"""What a ledger says, in the shapes that people and other tools want."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, PASSED, RELEASED
+from dal_trl.ledger.store import Ledger
+
+TALLIED = (ANSWERED, OUTSTANDING, PASSED, RELEASED, "unrequested", "spent", "promised")
+
+
+def labels(ledger: Ledger) -> Iterator[dict[str, Any]]:
+    """The labels in the order they were asked for. `preference` is the probability that b is better."""
+    entries = ledger.entries()
+    pairs = ledger.pairs()
+    for entry in entries:
+        if entry.status == ANSWERED:
+            pair = pairs[entry.pair_id]
+            yield {
+                "round": entry.round,
+                "pair_id": pair.id,
+                "teacher": entry.answered_by,
+                "prompt": pair.prompt,
+                "response_a": pair.response_a,
+                "response_b": pair.response_b,
+                "category": pair.category,
+                "preference": entry.preference,
+            }
+
+
+def trl_preferences(ledger: Ledger) -> Iterator[dict[str, Any]]:
+    """`prompt`, `chosen` and `rejected`. That form has no room for a tie, so ties are left out."""
+    for label in labels(ledger):
+        if label["preference"] != 0.5:
+            sides = label["response_a"], label["response_b"]
+            b_won = label["preference"] > 0.5
+            yield {"prompt": label["prompt"], "chosen": sides[b_won], "rejected": sides[not b_won]}
+
+
+def tally(ledger: Ledger) -> dict[str, dict[str, Any]]:
+    """By teacher: queries in each state, labels that were not requested, and the money spent and promised."""
+    totals = {name: dict.fromkeys(TALLIED, 0.0) for name in ledger.setting("teachers", {})}
+    for entry in ledger.entries():
+        row = totals.setdefault(entry.teacher, dict.fromkeys(TALLIED, 0.0))
+        row[entry.status if entry.requested else "unrequested"] += 1
+        if entry.is_committed:
+            row["spent" if entry.status == ANSWERED else "promised"] += entry.cost
+    money = ("spent", "promised")
+    return {
+        name: {key: round(value, 9) if key in money else int(value) for key, value in row.items()}
+        for name, row in totals.items()
+    }

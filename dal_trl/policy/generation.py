@@ -1,0 +1,60 @@
+"""Best-of-n as a policy: generate n, return the pessimistic choice."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from dal_trl._models import load_causal_lm
+from dal_trl.data.records import Text, plain_text
+from dal_trl.errors import InputError
+from dal_trl.policy.reward import PessimisticReward
+
+
+class BestOfNPolicy:
+    """Wraps a causal LM, or its name or folder. Its tokenizer need not be the reward's.
+
+    `generation` goes to `generate`. A conversation is answered with a list of one message, a string with a string.
+    """
+
+    def __init__(
+        self, model: Any, reward: PessimisticReward, n: int = 8, tokenizer: Any = None, **generation: Any
+    ) -> None:
+        if n < 1:
+            raise InputError(f"`n` must be 1 or more, got {n}.")
+        self.model, self.tokenizer = load_causal_lm(model, tokenizer)
+        self.reward, self.n = reward, n
+        pad = self.tokenizer.eos_token_id if self.tokenizer.pad_token_id is None else self.tokenizer.pad_token_id
+        self.generation = {"do_sample": True, "max_new_tokens": 128, "pad_token_id": pad} | generation
+
+    def __call__(self, prompts: Sequence[Text]) -> list[Text]:
+        candidates = self.candidates(prompts)
+        return [options[i] for options, i in zip(candidates, self.reward.best_of_n(prompts, candidates), strict=True)]
+
+    generate = __call__
+
+    def candidates(self, prompts: Sequence[Text]) -> list[list[Text]]:
+        if isinstance(prompts, str):
+            raise InputError("Give a list of prompts, not one string.")
+        return [self._sample(prompt) for prompt in tqdm(prompts, desc="Generating", leave=False, delay=2)]
+
+    def _sample(self, prompt: Text) -> list[Text]:
+        if isinstance(prompt, str) or not self.tokenizer.chat_template:
+            inputs = self.tokenizer(plain_text(prompt), return_tensors="pt")
+        else:
+            inputs = self.tokenizer.apply_chat_template(
+                prompt, add_generation_prompt=True, return_dict=True, return_tensors="pt"
+            )
+        ids = inputs["input_ids"].to(self.model.device)
+        output = self.model.generate(
+            input_ids=ids, attention_mask=ids.new_ones(ids.shape), num_return_sequences=self.n, **self.generation
+        )
+        # Decoded with the prompt and then cut: alone, a completion would lose its leading space.
+        start = self.tokenizer.decode(ids[0], skip_special_tokens=True)
+        texts = [
+            whole[len(start) :]
+            if (whole := self.tokenizer.decode(sequence, skip_special_tokens=True)).startswith(start)
+            else self.tokenizer.decode(sequence[ids.shape[1] :], skip_special_tokens=True)
+            for sequence in output
+        ]
+        return [text if isinstance(prompt, str) else [{"role": "assistant", "content": text}] for text in texts]

@@ -1,0 +1,58 @@
+"""The README that goes with a saved model."""
+
+import os
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import yaml
+
+
+def model_card(summary: dict[str, Any], name: str, tags: Sequence[str] = (), dataset: str | None = None) -> str:
+    base = summary["model"]
+    is_local = not base or os.path.isdir(base)
+    header = {"library_name": "transformers", "tags": sorted({"dal-trl", "trl", "reward-trainer", *tags})}
+    header |= ({} if is_local else {"base_model": base}) | ({"datasets": dataset} if dataset else {})
+    facts = {
+        "Base model": os.path.basename(os.path.normpath(base)) if is_local else base,
+        "Trained weights": summary["tune"],
+        "Strategy": summary["strategy"],
+        "Label budget": summary["label_budget"],
+        "Cost budget": summary["cost_budget"],
+        "Labels": summary["labels"],
+        "Spent": f"{summary['spend']:g}",
+        "Pool": f"{summary['pool_pairs']} pairs",
+    }
+    if summary["eval_accuracy"] is not None:
+        facts |= {
+            "Held-out pairs": summary["eval_pairs"],
+            "Held-out accuracy": f"{summary['eval_accuracy']:.1%} (standard error {summary['eval_accuracy_se']:.1%})",
+            "Held-out log-loss": f"{summary['eval_log_loss']:.3f}",
+            "Accuracy of 'longer wins'": f"{summary['length_baseline_accuracy']:.1%}",
+        }
+    teachers = [
+        (teacher, about["kind"], about["labels"], f"{about['spent']:g}", about["flag"] or "")
+        for teacher, about in summary["teachers"].items()
+    ]
+    return "\n\n".join(
+        [
+            f"---\n{yaml.safe_dump(header)}---",
+            f"# {_inert(name)}",
+            "A reward model trained with dal-trl, on labels chosen by dual active learning (Liu, Shi and Sun, "
+            "arXiv:2410.02504). Load it with `AutoModelForSequenceClassification` and `num_labels=1`, or with "
+            "`dal_trl.PessimisticReward.from_pretrained` for rewards with their uncertainty.",
+            _table(("Run", ""), [item for item in facts.items() if item[1] is not None]),
+            "## Teachers",
+            _table(("Teacher", "Kind", "Labels", "Spent", "Warning"), teachers),
+            "Labels from `local` and `openai` teachers are model-labelled; `simulated` teachers are simulated.\n",
+        ]
+    )
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *([_inert(str(cell)) for cell in row] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _inert(text: str) -> str:
+    return re.sub(r"[\\`*\[\]<>|&!]", r"\\\g<0>", " ".join(text.split()))

@@ -1,0 +1,74 @@
+"""One self-contained HTML page about a run."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from dal_trl._files import PathLike, write_text
+from dal_trl.data.records import plain_text
+from dal_trl.design.metrics import hits
+from dal_trl.ledger.store import Ledger
+from dal_trl.report import plots
+from dal_trl.report.run_files import DIAGNOSTICS_FILE, SUMMARY_FILE, read_run_file
+
+REPORT_FILE = "report.html"
+
+
+def write_report(runs: Sequence[PathLike], output: PathLike | None = None) -> Path:
+    """The first run in full, with the others laid over its curves. By default it is written into that run."""
+    names = [Path(run).resolve().name for run in runs]
+    names = names if len(set(names)) == len(names) else [str(run) for run in runs]
+    summaries = {name: read_run_file(run, SUMMARY_FILE) for name, run in zip(names, runs, strict=True)}
+    summary, diagnostics = summaries[names[0]], read_run_file(runs[0], DIAGNOSTICS_FILE)
+    measured = {name: found for name, found in summaries.items() if found["eval_accuracy"] is not None}
+    teachers = summary["teachers"]
+    height = 1.6 + 0.11 * len(teachers) + len(plots.shown_categories(teachers)) * max(0.3, 0.11 * len(teachers))
+    environment = Environment(loader=PackageLoader("dal_trl.report", "."), autoescape=True, undefined=StrictUndefined)
+    page = environment.get_template("page.html.jinja").render(
+        name=names[0],
+        summary=summary,
+        summaries=summaries,
+        curves={
+            f"Held-out {title} against {x}": plots.picture(plots.curves, measured, x, y)
+            for y, title in (("eval_accuracy", "accuracy"), ("eval_log_loss", "log-loss"))
+            for x in (("labels", "spend") if measured else ())
+        },
+        rationality=plots.picture(plots.rationality, teachers, height=height),
+        workload=plots.picture(plots.workload, teachers, height=height),
+        held_out=_held_out(diagnostics),
+        gain=diagnostics["recent_gain"],
+        doubtful=_doubtful(runs[0], diagnostics),
+    )
+    path = Path(output or Path(runs[0]) / REPORT_FILE)
+    write_text(path, page)
+    return path
+
+
+def _held_out(diagnostics: dict[str, Any]) -> dict[str, Any] | None:
+    lead, length_lead = np.array(diagnostics["lead"]), np.array(diagnostics["length_lead"], float)
+    if not len(lead):
+        return None
+    # Not centred: which response of a pair comes first is arbitrary, so both differences have mean zero.
+    size = np.linalg.norm(lead) * np.linalg.norm(length_lead)
+    return {
+        "calibration": plots.picture(plots.calibration, lead),
+        "length": plots.picture(plots.length, lead, length_lead),
+        "correlation": float(lead @ length_lead / size) if size else 0.0,
+        "when_shorter_wins": hits(lead[length_lead < 0]).mean() if (length_lead < 0).any() else None,
+    }
+
+
+def _doubtful(run: PathLike, diagnostics: dict[str, Any]) -> list[dict[str, Any]]:
+    with Ledger(run) as ledger:
+        entries, pairs = {entry.number: entry for entry in ledger.entries()}, ledger.pairs()
+    labels = []
+    for item in diagnostics["doubtful"]:
+        entry = entries[item["query"]]
+        pair = pairs[entry.pair_id]
+        texts = [plain_text(text) for text in (pair.prompt, pair.response_a, pair.response_b)]
+        preferred, other = texts[:0:-1] if (entry.preference or 0) > 0.5 else texts[1:]
+        labels.append(item | {"entry": entry, "prompt": texts[0], "preferred": preferred, "other": other})
+    return labels

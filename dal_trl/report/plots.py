@@ -1,0 +1,112 @@
+"""The report's figures."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from scipy.special import expit
+
+from dal_trl.design.arrays import Array
+from dal_trl.design.metrics import hits
+
+MOST_CATEGORIES = 60
+STYLE = {
+    "text.parse_math": False,  # a dollar sign in a name is a dollar sign
+    "svg.fonttype": "none",
+    "svg.hashsalt": "dal-trl",
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+
+
+def picture(draw: Callable[..., None], *content: Any, height: float = 3.3) -> str:
+    """A figure as a data URL. As an image rather than inline SVG, nothing in it can act on the page."""
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
+        figure = Figure(figsize=(5, height), layout="constrained")
+        draw(figure.subplots(), *content)
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def curves(axes: Any, summaries: Mapping[str, dict[str, Any]], x: str, y: str) -> None:
+    """Each run's held-out figure with its 95% band."""
+    lines = {}
+    for name, summary in summaries.items():
+        rounds = [line for line in summary["rounds"] if y in line]
+        at, value, error = (np.array([line[key] for line in rounds], float) for key in (x, y, f"{y}_se"))
+        (lines[name],) = axes.plot(at, value, marker="o", markersize=3)
+        axes.fill_between(at, value - 1.96 * error, value + 1.96 * error, alpha=0.15, linewidth=0)
+    if y == "eval_accuracy":
+        for level in {summary["length_baseline_accuracy"] for summary in summaries.values()}:
+            lines['"longer wins"'] = axes.axhline(level, color="grey", linestyle="--")
+        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.set(xlabel=x, ylabel={"eval_accuracy": "held-out accuracy", "eval_log_loss": "held-out log-loss"}[y])
+    axes.legend(lines.values(), map(_short, lines), fontsize=9)
+
+
+def shown_categories(teachers: dict[str, Any]) -> list[str]:
+    names = list(next(iter(teachers.values()))["categories"])
+    busiest = sorted(names, key=lambda name: -sum(t["categories"][name]["labels"] for t in teachers.values()))
+    return [name for name in names if name in busiest[:MOST_CATEGORIES]]
+
+
+def rationality(axes: Any, teachers: dict[str, Any]) -> None:
+    names, marks = shown_categories(teachers), []
+    for seat, about in enumerate(teachers.values()):
+        mean, low, high = (
+            [about["categories"][name][key] for name in names] for key in ("rationality", "low", "high")
+        )
+        rows = np.arange(len(names)) + 0.7 * ((seat + 0.5) / len(teachers) - 0.5)
+        marks += axes.plot(mean, rows, "o", markersize=4)
+        axes.hlines(rows, low, high, color=marks[-1].get_color())
+    axes.axvline(0, color="grey", linewidth=0.8)
+    _by_category(axes, names, marks, teachers, "rationality, with 90% intervals")
+
+
+def workload(axes: Any, teachers: dict[str, Any]) -> None:
+    names, bars = shown_categories(teachers), []
+    left = np.zeros(len(names))
+    for about in teachers.values():
+        counts = [about["categories"][name]["labels"] for name in names]
+        bars.append(axes.barh(range(len(names)), counts, left=left))
+        left += counts
+    _by_category(axes, names, bars, teachers, "labels")
+
+
+def calibration(axes: Any, lead: Array) -> None:
+    """How often the model is right against how sure it is, in bins of equal size."""
+    bins = np.array_split(lead[np.argsort(np.abs(lead))], min(8, max(1, len(lead) // 20)))
+    sure, right = [expit(np.abs(part)).mean() for part in bins], np.array([hits(part).mean() for part in bins])
+    error = 1.96 * np.sqrt(right * (1 - right) / [len(part) for part in bins])
+    axes.plot([0.5, 1], [0.5, 1], color="grey", linestyle="--")
+    axes.errorbar(sure, right, error, marker="o")
+    axes.set(xlabel="the model's confidence", ylabel="share right")
+
+
+def length(axes: Any, lead: Array, length_lead: Array) -> None:
+    step = max(1, len(lead) // 1500)
+    axes.scatter(length_lead[::step], lead[::step], s=8, alpha=0.4, linewidths=0)
+    axes.axhline(0, color="grey", linewidth=0.8)
+    axes.axvline(0, color="grey", linewidth=0.8)
+    axes.set(xlabel="winner's lead in characters", ylabel="winner's lead in reward")
+
+
+def _by_category(axes: Any, names: list[str], marks: list[Any], teachers: dict[str, Any], label: str) -> None:
+    axes.set_yticks(range(len(names)), list(map(_short, names)))
+    axes.set(xlabel=label, ylim=(len(names) - 0.5, -0.5))
+    axes.figure.legend(marks, map(_short, teachers), loc="outside upper center", ncols=2, fontsize=9)
+
+
+def _short(name: str) -> str:
+    name = "".join(character if character.isprintable() else " " for character in name)
+    return name if len(name) <= 24 else f"{name[:23]}…"

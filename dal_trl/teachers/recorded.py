@@ -1,0 +1,72 @@
+"""Teachers that answer from the dataset, each pair only when asked."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from dal_trl.data.records import Pair, Record, uniform_from
+from dal_trl.errors import InputError
+from dal_trl.teachers.base import ByCategory, Teacher
+
+DATASET_TEACHER = "dataset"
+
+
+class RecordedTeacher(Teacher):
+    """The votes stored under `voter`, by default its own name. The voter "dataset" is the dataset's own labels."""
+
+    kind = "votes"
+    _lacking = "The pool has no votes by that name. Set `voter` to a name that `dal-trl inspect` lists."
+
+    def __init__(self, name: str, voter: str | None = None, **terms: Any) -> None:
+        super().__init__(name, **terms)
+        self.voter = name if voter is None else str(voter)
+        self._recorded: dict[str, float | None] = {}
+
+    def prepare(self, records: Sequence[Record]) -> None:
+        self._recorded = {record.pair.id: self._lookup(record) for record in records}
+        if all(value is None for value in self._recorded.values()):
+            raise InputError(f"Teacher {self.name!r} can answer nothing. {self._lacking}")
+
+    def can_answer(self, record: Record) -> bool:
+        return super().can_answer(record) and self._lookup(record) is not None
+
+    def answers(self, pairs: list[Pair]) -> Iterator[dict[int, Any]]:
+        yield {index: self._recorded[pair.id] for index, pair in enumerate(pairs)}
+
+    def _lookup(self, record: Record) -> float | None:
+        if self.voter in record.votes or self.voter != DATASET_TEACHER:
+            return record.votes.get(self.voter)
+        return record.gold if record.label is None else record.label
+
+
+class SimulatedTeacher(RecordedTeacher):
+    """A simulated teacher: it gives the dataset's label with probability `accuracy`, and else the opposite.
+
+    `accuracy` is a number or a mapping from category; in a category left out, it guesses.
+    """
+
+    kind = "simulated"
+    _lacking = "A simulated teacher needs a pool with `chosen` and `rejected`, `gold` or `votes`."
+
+    def __init__(self, name: str, accuracy: ByCategory = 0.9, seed: int = 0, **terms: Any) -> None:
+        super().__init__(name, **terms)
+        self.accuracy, self.seed = self._by_category(accuracy, "accuracy", most=1), seed
+
+    def _lookup(self, record: Record) -> float | None:
+        truth, pair = record.truth, record.pair
+        accuracy = self.accuracy.get(str(pair.category), 0.5) if isinstance(self.accuracy, dict) else self.accuracy
+        if truth is None or uniform_from(self.seed, self.name, pair.id) < accuracy:
+            return truth
+        return 1 - truth
+
+
+def dataset_teachers(records: Sequence[Record]) -> list[Teacher]:
+    """Who answers when no teachers are given: the voters, and the dataset's own labels."""
+    voters = sorted({voter for record in records for voter in record.votes})
+    teachers: list[Teacher] = [RecordedTeacher(voter) for voter in voters]
+    if not voters and any(record.truth is not None for record in records):
+        return [RecordedTeacher(DATASET_TEACHER, rationality=1.0)]
+    if DATASET_TEACHER not in voters and any(record.label is not None for record in records):
+        teachers.append(RecordedTeacher(DATASET_TEACHER))
+    if not teachers:
+        raise InputError("The pool has no labels or votes, and there are no teachers to ask. Pass `teachers`.")
+    return teachers

@@ -1,0 +1,55 @@
+"""The checkpoints that a LoRA or full run resumes from, and stale files in `output_dir`."""
+
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+from dal_trl._files import write_json
+from dal_trl.design.posterior import POSTERIOR_FILE
+from dal_trl.features.saved_model import ADAPTER_CONFIG
+
+MARK_FILE = "dal_trl_checkpoint.json"
+STATE_FILE = "trainer_state.json"
+FORMAT_VERSION = 1
+
+
+def mark(folder: Path, lineage: str, temporary: bool) -> None:
+    """Begin a checkpoint. Trainer writes its state last, so a whole state file shows a whole checkpoint."""
+    (folder / STATE_FILE).unlink(missing_ok=True)
+    write_json(folder / MARK_FILE, {"format_version": FORMAT_VERSION, "lineage": lineage, "temporary": temporary})
+
+
+def latest(run: Path, lineage: str) -> Path | None:
+    """The last whole checkpoint that descends from the same starting weights, trained in the same way."""
+    steps = {
+        folder: _read(folder / STATE_FILE).get("global_step")
+        for folder in run.glob("checkpoint-*")
+        if _read(folder / MARK_FILE).get("lineage") == lineage
+    }
+    return max((folder for folder in steps if steps[folder]), key=lambda folder: steps[folder] or 0, default=None)
+
+
+def drop_temporary(run: Path, lineage: str, keep: set[str]) -> None:
+    """Remove those made only for resuming, which `save_strategy` did not ask for."""
+    for folder in run.glob("checkpoint-*"):
+        marked = _read(folder / MARK_FILE)
+        if marked.get("temporary") and marked.get("lineage") == lineage and folder.name not in keep:
+            (folder / STATE_FILE).unlink(missing_ok=True)
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def drop_replaced_model(folder: Path, saving_adapter: bool, base_model: str) -> None:
+    """An earlier run here may have saved the other kind of model, which loaders would mix up with the new one."""
+    if not (folder / POSTERIOR_FILE).is_file() or (saving_adapter and Path(base_model).resolve() == folder.resolve()):
+        return
+    for pattern in ("config.json", "model*.safetensors*") if saving_adapter else (ADAPTER_CONFIG, "adapter_model.*"):
+        for file in folder.glob(pattern):
+            file.unlink()
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}

@@ -1,0 +1,88 @@
+"""The settings that `ActiveRewardTrainer` adds to TRL's."""
+
+import math
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from trl import RewardConfig
+
+from dal_trl.design.arrays import check_choice
+from dal_trl.design.learner import check_settings
+from dal_trl.design.offers import REPEATS
+from dal_trl.errors import InputError
+
+TUNES = ("head", "lora", "full")
+FEATURE_DTYPES = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
+_LEAST = {
+    **dict.fromkeys(["label_budget", "query_size", "num_categories", "max_pool_size"], 1),
+    **dict.fromkeys(["refresh_every", "tokens_per_batch"], 1),
+    **dict.fromkeys(["cost_budget", "initial_design", "replay_ratio"], 0),
+}
+
+
+def _setting(default: Any, description: str) -> Any:
+    return field(default=default, metadata={"help": description})
+
+
+@dataclass
+class ActiveRewardConfig(RewardConfig):
+    """`RewardConfig`, with a budget and the rules for spending it. With no accelerator it runs in float32."""
+
+    label_budget: int | None = _setting(None, "The most labels to buy. Passes and existing labels do not count.")
+    cost_budget: float | None = _setting(None, "The most to spend, in the units of the teachers' `cost`.")
+    query_size: int = _setting(50, "Labels asked for in a round.")
+    tune: str | None = _setting(None, "head, lora or full. By default lora with a PEFT config, else head.")
+    strategy: str = _setting("dual", "dual, conversation, teacher, best_teacher, apo, linear or random.")
+    criterion: str = _setting("d_optimal", "d_optimal or i_optimal, after the initial design.")
+    batch: str = _setting("greedy", "greedy, where each pick accounts for the earlier ones, or the paper's top_k.")
+    initial_design: int | None = _setting(None, "How many first labels are I-optimal. By default 4 d, at most 200.")
+    repeats: str = _setting("other_teacher", "Whether a pair may be asked again: other_teacher, never or always.")
+    prior_precision: float | str = _setting("auto", "The precision of the head's Gaussian prior, or auto.")
+    exact_selection: bool | None = _setting(None, "Select in float64, rebuilding H each round. Default: small pools.")
+    num_categories: int | None = _setting(
+        None, "k-means clusters for a pool with no `category`. By default 5 with several teachers, else 1."
+    )
+    start_from_head: bool | None = _setting(
+        None, "Centre the prior on the model's head. By default, if it is trained."
+    )
+    max_pool_size: int = _setting(100_000, "How many rows of a stream are read.")
+    replay_ratio: float = _setting(1.0, "lora and full: earlier labels replayed for each new one.")
+    refresh_every: int | None = _setting(
+        None, "lora and full: rounds between new features for the pool. By default, whenever the labels have doubled."
+    )
+    feature_cache: bool = _setting(True, "Keep the starting model's features on disk, for other runs too.")
+    feature_cache_dir: str | None = _setting(None, "By default `features` in $DAL_TRL_CACHE or ~/.cache/dal-trl.")
+    feature_dtype: str = _setting("float32", "How the pool's features are held: float32, float16 or bfloat16.")
+    tokens_per_batch: int | None = _setting(None, "Tokens in one feature pass. By default 2,048 on CPU, else 16,384.")
+
+    def __post_init__(self) -> None:
+        self.check()
+        if not torch.accelerator.is_available():
+            self.use_cpu = True
+        if self.use_cpu and self.bf16 is None:  # type: ignore[has-type]
+            self.bf16 = False
+        super().__post_init__()
+
+    def check(self) -> None:
+        check_settings(self.strategy, self.criterion, self.batch, self.prior_precision)
+        check_choice("repeats", self.repeats, REPEATS)
+        check_choice("tune", self.tune or "head", TUNES)
+        check_choice("feature_dtype", self.feature_dtype, FEATURE_DTYPES)
+        for name, least in _LEAST.items():
+            value = getattr(self, name)
+            whole = name not in ("cost_budget", "replay_ratio")
+            if value is not None and (
+                isinstance(value, str) or not least <= value < math.inf or (whole and value % 1)
+            ):
+                raise InputError(f"`{name}` must be a {'whole ' * whole}number, {least} or more; got {value!r}.")
+        launched = any(
+            os.environ.get(f"ACCELERATE_USE_{name}", "").lower() == "true" for name in ("FSDP", "DEEPSPEED")
+        )
+        if launched or self.fsdp or self.deepspeed or self.parallelism_config is not None:
+            raise InputError(
+                "FSDP, DeepSpeed (ZeRO) and model parallelism are not supported: each rank embeds its own shard of "
+                "the pool, and needs the whole model for it. Launch with plain DDP, and for a large model use "
+                "tune='head', LoRA or QLoRA."
+            )

@@ -1,0 +1,55 @@
+"""Accuracy and log-loss on the held-out pairs, from their features."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from dal_trl.data.records import Record, digest
+from dal_trl.design.arrays import Array, host
+from dal_trl.design.group import Group
+from dal_trl.design.metrics import hits, log_losses, mean_and_error
+from dal_trl.trainer.pool_features import PoolFeatures
+
+
+class HeldOut:
+    """`datasets` hold `records` in order, the better response under `chosen_ids`."""
+
+    def __init__(self, records: Sequence[Record], datasets: Sequence[Any], group: Group) -> None:
+        self._datasets, self._group = datasets, group
+        self._prompts = [digest(record.pair.prompt or record.pair.id) for record in records]
+        self.length_lead = np.array([record.length_lead for record in records])
+        self.lead = np.empty(0)
+        self._lead_at: dict[int, Array] = {}
+        self._z: list[Tensor] = []
+
+    def embed(self, features: PoolFeatures, cached: bool) -> None:
+        self._z = [features.differences(dataset, cached)[0] for dataset in self._datasets]
+
+    def measure(self, theta: Tensor, labels: int) -> dict[str, float]:
+        if not self._z:
+            return {}
+        shards = [self._group.gather(host(z.float() @ -theta.float().to(z.device))) for z in self._z]
+        self.lead = np.concatenate([shard for parts in shards for shard in parts])
+        self._lead_at[labels] = self.lead
+        figures = {}
+        for name, values in (("eval_accuracy", hits(self.lead)), ("eval_log_loss", log_losses(self.lead))):
+            figures[name], figures[f"{name}_se"] = mean_and_error(values, self._prompts)
+        return figures
+
+    def recent_gain(self) -> dict[str, Any] | None:
+        """What about the last half of the labels changed, pair by pair, with standard errors."""
+        if len(self._lead_at) < 2:
+            return None
+        *earlier, last = sorted(self._lead_at)
+        half = min(earlier, key=lambda labels: abs(labels - last / 2))
+        changes = {
+            name: mean_and_error(score(self._lead_at[last]) - score(self._lead_at[half]), self._prompts)
+            for name, score in (("accuracy", hits), ("log_loss", log_losses))
+        }
+        return {"from": half, "to": last, **changes}
+
+    @property
+    def length_baseline(self) -> float | None:
+        return float(hits(self.length_lead).mean()) if len(self.length_lead) else None

@@ -1,0 +1,66 @@
+"""Feeding Trainer the queries that have been answered."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import Dataset, Sampler
+
+
+class QuerySampler(Sampler[int]):
+    """One pass is one round: its new labels `epochs` times each, and earlier labels in the places left."""
+
+    def __init__(self, samples_per_round: int, epochs: float, seed: int) -> None:
+        self.samples_per_round, self.epochs, self.seed = samples_per_round, epochs, seed
+        self._order: list[int] = []
+
+    def start_round(self, number: int, earlier: int, total: int) -> None:
+        """Labels are numbered as they arrived; those from `earlier` up to `total` are new."""
+        rng = np.random.default_rng([self.seed, number])
+        count = min(round(self.epochs * (total - earlier)), self.samples_per_round)
+        new = np.resize(earlier + rng.permutation(total - earlier), count)
+        replayed = np.resize(rng.permutation(earlier or total), self.samples_per_round - count)
+        self._order = rng.permutation(np.concatenate([new, replayed])).tolist()
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._order)
+
+    def __len__(self) -> int:
+        return self.samples_per_round
+
+
+class AnsweredQueries(Dataset[dict[str, Any]]):
+    """Each label as a TRL example with its winner for `chosen`. In `pool`, that column only means side a."""
+
+    def __init__(self, pool: Any) -> None:
+        self._pool = pool.select_columns([name for name in pool.column_names if name.endswith(("_ids", "margin"))])
+        self._labels: list[tuple[int, float, float]] = []
+
+    def set_labels(self, pairs: Sequence[int], preferences: Sequence[float], rationality: Sequence[float]) -> None:
+        self._labels = list(zip(pairs, preferences, rationality, strict=True))
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        pair, preference, rationality = self._labels[index]
+        example = self._pool[pair]
+        if preference > 0.5:
+            example["chosen_ids"], example["rejected_ids"] = example["rejected_ids"], example["chosen_ids"]
+        return example | {"preference": max(preference, 1 - preference), "rationality": rationality}
+
+
+@dataclass
+class WeightedCollator:
+    """TRL's collator or the user's, with `preference` and `rationality` added to its batch."""
+
+    collator: Callable[[list[dict[str, Any]]], dict[str, Any]]
+
+    def __call__(self, examples: list[dict[str, Any]]) -> dict[str, Any]:
+        weights = {
+            name: torch.tensor([example.pop(name) for example in examples], dtype=torch.float32, device="cpu")
+            for name in ("preference", "rationality")
+        }
+        return {**self.collator(examples), **weights}

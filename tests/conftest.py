@@ -1,0 +1,45 @@
+import os
+
+os.environ.update(
+    HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", TRL_EXPERIMENTAL_SILENCE="1", TOKENIZERS_PARALLELISM="false"
+)
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+from tests import tiny  # noqa: E402
+from tests.helpers import make_trainer  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    os.environ["DAL_TRL_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def base(tmp_path_factory):
+    return tiny.save_model(tmp_path_factory.mktemp("gemma3"))
+
+
+@pytest.fixture(scope="session")
+def finished_run(base, tmp_path_factory):
+    trainer = make_trainer(base, tmp_path_factory.mktemp("run"), label_budget=60, eval_dataset=tiny.pool(40, seed=1))
+    trainer.train()
+    trainer.save_model()
+    return trainer.args.output_dir
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process: (exit code, stdout, stderr)."""
+    from dal_trl.cli import main
+
+    def run(*arguments):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        return code, *capsys.readouterr()
+
+    return run
