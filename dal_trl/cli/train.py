@@ -50,7 +50,10 @@ def run(argv: list[str]) -> None:
 
 def _parse(argv: list[str]) -> tuple[DataArguments, ActiveRewardConfig, ModelConfig]:
     parser = TrlParser(
-        (DataArguments, ActiveRewardConfig, ModelConfig), prog="dal-trl train", description=COMMANDS["train"]
+        (DataArguments, ActiveRewardConfig, ModelConfig),
+        prog="dal-trl train",
+        usage="%(prog)s --model_name_or_path M --dataset_name D --output_dir RUN --label_budget N [...]",
+        description=COMMANDS["train"],
     )
     # Runs resume from the ledger and their own checkpoints, so TRL's closing copy of the model is not needed.
     parser.set_defaults(save_strategy="no")

@@ -19,11 +19,15 @@ from dal_trl.design.offers import Offers
 from dal_trl.design.panel import Panel
 from dal_trl.design.pool import Pool
 from dal_trl.design.posterior import Posterior
-from dal_trl.design.selection import Selection
+from dal_trl.design.selection import Selection, Stage
 from dal_trl.design.strategies import STRATEGIES
 from dal_trl.errors import InputError, PoolExhaustedError
 
 LONGEST_INITIAL_DESIGN = 200
+# With few labels to a feature the prior shrinks every margin, w is nearly level, and gain follows the length of z
+# rather than doubt about the winner. Looking only at the closest pairs puts that doubt back.
+THIN_LABELS_PER_FEATURE = 4
+DEFAULT_FOCUS = 0.06
 # Unless told, selection is exact while n d^2, the work of a round, is below this.
 EXACT_WORK_LIMIT = 1e10
 
@@ -57,6 +61,8 @@ class DualActiveLearner:
         criterion: "d_optimal" or "i_optimal".
         batch: "greedy", where each pick accounts for the earlier ones, or the paper's "top_k".
         initial_design: how many first labels are I-optimal; by default 4 d, at most 200.
+        focus: pick among this share of the pool, the pairs with the least |theta . z|; 1 is the whole pool.
+            By default 0.06 in the initial design and, with a learned table, up to 4 d labels; else 1.
         cost, capacity: [m]. Selection is by gain per cost.
         available: [n, m] booleans: who can be asked about what.
         gold: [n], 1 where b is known to be better, 0 where a is, else NaN. It rates teachers, and trains nothing.
@@ -80,6 +86,7 @@ class DualActiveLearner:
         criterion: str = "d_optimal",
         batch: str = "greedy",
         initial_design: int | None = None,
+        focus: float | None = None,
         cost: Any = None,
         capacity: Any = None,
         available: Any = None,
@@ -90,7 +97,8 @@ class DualActiveLearner:
         tie_tolerance: float = 1e-10,
         group: Group | None = None,
     ) -> None:
-        check_settings(strategy, criterion, batch, prior_precision)
+        check_settings(strategy, criterion, batch, prior_precision, focus)
+        self._focus = focus
         pool = Pool(z, group or Group())
         self.categories = np.zeros(pool.size, np.int64) if categories is None else indices(categories, "categories")
         if len(self.categories) != pool.size:
@@ -99,7 +107,11 @@ class DualActiveLearner:
         self._offers = Offers(self.categories, self._panel.table.shape, repeats, cost, capacity, available)
         self._strategy, self._criterion, self._batch = STRATEGIES[strategy], criterion, batch
         self._seed, self._label_budget, self._tie_tolerance = seed, label_budget, tie_tolerance
-        self.initial_design = min(LONGEST_INITIAL_DESIGN, 4 * pool.width) if initial_design is None else initial_design
+        self.initial_design = (
+            min(LONGEST_INITIAL_DESIGN, THIN_LABELS_PER_FEATURE * pool.width)
+            if initial_design is None
+            else initial_design
+        )
         self.exact = pool.size * pool.width**2 <= EXACT_WORK_LIMIT if exact is None else exact
         self._given_precision = None if prior_precision == "auto" else float(prior_precision)
         self._fit = self._new_fit(pool, prior_mean)
@@ -118,7 +130,6 @@ class DualActiveLearner:
         if count < 0 or count != int(count):
             raise InputError(f"The number of queries must be a whole number, 0 or more; got {count}.")
         count, committed = int(count), int(self._offers.load.sum())
-        initial = self.initial_design - committed if self._strategy.has_initial_design else 0
         self._offers.cost_limit = math.inf if max_cost is None else self._offers.spend + max_cost
         self._offers.barred[:] = False
         if self._strategy.chooses_teachers:
@@ -132,7 +143,7 @@ class DualActiveLearner:
             top_k=self._batch == "top_k",
             tie_tolerance=self._tie_tolerance,
             exploration=self._exploration(committed),
-        ).run(count, count if self._criterion == "i_optimal" else initial, sorted(self._outstanding.elements()))
+        ).run(count, self._stages(count, committed), sorted(self._outstanding.elements()))
         pairs, teachers = np.array(picks, np.int64).reshape(-1, 2).T.copy()
         self._outstanding.update(picks)
         if len(picks) < count and max_cost is None and not allow_fewer:
@@ -293,11 +304,21 @@ class DualActiveLearner:
             raise InputError(f"`prior_mean` must be {pool.width} finite numbers, got shape {list(mean.shape)}.")
         return HeadFit(pool, self._given_precision, mean, self._panel.typical, self.exact)
 
+    def _stages(self, count: int, committed: int) -> list[Stage]:
+        i_optimal = self._criterion == "i_optimal"
+        if not self._strategy.has_initial_design:
+            return [Stage(count, i_optimal, 1.0)]
+        is_thin = committed < THIN_LABELS_PER_FEATURE * self._fit.pool.width
+        later = DEFAULT_FOCUS if self._panel.is_learned and is_thin else 1.0
+        initial = Stage(self.initial_design - committed, True, self._focus or DEFAULT_FOCUS)
+        return [initial, Stage(count, i_optimal, self._focus or later)]
+
     def _exploration(self, committed: int) -> Exploration | None:
         panel = self._panel
         if not (panel.is_learned and self._strategy.chooses_teachers and len(panel.table) > 1):
             return None
-        to_come = max(committed, 600) if self._label_budget is None else max(self._label_budget - committed, 0)
+        # Planning for no more than a doubling keeps the model good at every budget on the way.
+        to_come = min(max(committed, 50), max((self._label_budget or math.inf) - committed, 0))
         return Exploration(panel.belief, panel.voted_pairs, ~np.isnan(panel.gold), panel.category_share, to_come)
 
     def _checked(self, pairs: Any, teachers: Any) -> tuple[Array, Array]:
@@ -311,7 +332,11 @@ class DualActiveLearner:
         return torch.from_numpy(values).to(self._fit.pool.device)
 
 
-def check_settings(strategy: str, criterion: str, batch: str, prior_precision: float | str) -> None:
+def check_settings(
+    strategy: str, criterion: str, batch: str, prior_precision: float | str, focus: float | None
+) -> None:
+    if focus is not None and not 0 < focus <= 1:
+        raise InputError(f"`focus` is a share of the pool, above 0 and at most 1; got {focus}.")
     check_choice("strategy", strategy, STRATEGIES)
     check_choice("criterion", criterion, ("d_optimal", "i_optimal"))
     check_choice("batch", batch, ("greedy", "top_k"))

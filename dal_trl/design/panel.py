@@ -10,6 +10,9 @@ from dal_trl.design.rationality import Belief, Votes, estimate_rationality, typi
 from dal_trl.design.screening import screen_teachers
 from dal_trl.errors import InputError
 
+# The prior spread of one correction to the log of the scale.
+SCALE_STEP = 0.25
+
 
 class Panel:
     """`table` [m, g] is what the loss uses: the known cells, and the posterior mean of the others."""
@@ -44,10 +47,24 @@ class Panel:
         """From every label so far, with its out-of-sample margin."""
         self.voted_pairs, first, numbered = np.unique(pairs, return_index=True, return_inverse=True)
         self._votes = Votes(numbered, teachers, self.categories[pairs], y)
-        margins = mean[first], variance[first]
+        scale = _scale_of_known(self.known[teachers, self._votes.category], y, mean, variance)
+        margins = scale * mean[first], scale**2 * variance[first]
         self._belief = estimate_rationality(self._votes, self.known, self.gold[self.voted_pairs], margins)
         self.table = np.where(np.isnan(self.known), self._belief.mean, self.known)
         self.__dict__.pop("flagged", None)
+
+
+def _scale_of_known(beta: Array, y: Array, mean: Array, variance: Array) -> float:
+    """The factor on the head's margins that best explains the labels of known teachers; `beta` is NaN for the rest.
+
+    Learned cells fit whatever scale the head has, and so hold it there. This lets the known cells move it.
+    """
+    given = beta > 0
+    logit, spread, y = (beta * mean)[given], (beta**2 * variance)[given], y[given]
+    log_scales = np.linspace(-1.5, 1.5, 61)[:, None]
+    moderated = logit / np.sqrt(np.exp(-2 * log_scales) + np.pi / 8 * spread)
+    loss = (np.logaddexp(0, moderated) - y * moderated).sum(1) + (log_scales[:, 0] / SCALE_STEP) ** 2 / 2
+    return float(np.exp(log_scales[loss.argmin(), 0]))
 
 
 def _known_table(rationality: Any, num_teachers: int | None, categories: int) -> Array:

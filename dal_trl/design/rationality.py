@@ -15,7 +15,7 @@ from scipy.special import log_expit, logsumexp, ndtr
 
 from dal_trl.design.arrays import Array
 
-BETA_GRID = 0.8 * np.sinh(np.arange(-26, 33) * 0.1)
+BETA_GRID = 0.4 * np.sinh(np.arange(-35, 47) * 0.08)
 _MARGIN_EDGES = np.sinh(np.linspace(-3.6, 3.6, 41))
 MARGIN_GRID = (_MARGIN_EDGES[1:] + _MARGIN_EDGES[:-1]) / 2
 VOTE_LEVELS = 20
@@ -71,15 +71,13 @@ class Belief:
         return np.sqrt((self.probability * (self.values - self.mean[..., None]) ** 2).sum(-1))
 
     def quantile(self, level: float | Array) -> Array:
-        """[m, g], interpolated between grid points; `level` is a number or [m, g]."""
-        level = np.broadcast_to(level, self.counts.shape)[..., None]
+        """[..., m, g], interpolated between grid points; `level` is a number or [..., m, g]."""
+        levels = np.broadcast_to(level, np.broadcast_shapes(np.shape(level), self.counts.shape))
         cumulative = self.probability.cumsum(-1) - self.probability / 2
-        upper = np.clip((cumulative < level).sum(-1, keepdims=True), 1, cumulative.shape[-1] - 1)
-        (c0, c1), (v0, v1) = (
-            [np.take_along_axis(array, index, -1) for index in (upper - 1, upper)]
-            for array in (cumulative, self.values)
-        )
-        return (v0 + (v1 - v0) * np.clip((level - c0) / np.maximum(c1 - c0, 1e-300), 0, 1))[..., 0]
+        # The cells' distributions are laid end to end, so that one interpolation serves them all.
+        shift = 2.0 * np.arange(self.counts.size).reshape(self.counts.shape)
+        inside = np.clip(levels, cumulative[..., 0], cumulative[..., -1])
+        return np.interp(inside + shift, (cumulative + shift[..., None]).ravel(), self.values.ravel())
 
     def overall_draws(self, category_weights: Array, count: int = 400) -> Array:
         """[count, m] draws of each teacher's mean rationality over categories.
@@ -95,7 +93,7 @@ class Belief:
         common = common * np.minimum(1, cell_variance / np.maximum(cell_variance.max(1, keepdims=True), 1e-12))
         shared, own = rng.normal(size=(count, len(common), 1)), rng.normal(size=(count, *common.shape))
         levels = ndtr(np.sqrt(common) * shared + np.sqrt(1 - common) * own)
-        return np.stack([self.quantile(level) for level in levels]) @ (category_weights / category_weights.sum())
+        return (self.quantile(levels) * category_weights).sum(-1) / category_weights.sum()
 
 
 def estimate_rationality(

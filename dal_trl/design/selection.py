@@ -1,6 +1,7 @@
 """One batch of queries, picked greedily from shortlists of the pool."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,7 +20,20 @@ LONGEST_SHORTLIST = 1024
 # Fast mode stays on a shortlist until its best gain falls below this share of what the rest could offer.
 FAST_SLACK = 0.9
 
+FOCUS_SAMPLE = 2048
+# Pairs out of focus are not ruled out, only ranked last.
+OUT_OF_FOCUS = 1e-3
+
 Pick = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The rule for a batch's picks up to number `until`, among the share `focus` of pairs with the least margins."""
+
+    until: int
+    i_optimal: bool
+    focus: float
 
 
 @dataclass
@@ -40,8 +54,8 @@ class Selection:
     exploration: Exploration | None
     picks: list[Pick] = field(default_factory=list)
 
-    def run(self, count: int, i_optimal_count: int, outstanding: list[Pick]) -> list[Pick]:
-        """Up to `count` picks, of which the first `i_optimal_count` are I-optimal."""
+    def run(self, count: int, stages: Sequence[Stage], outstanding: list[Pick]) -> list[Pick]:
+        """Up to `count` picks, each under the first of `stages` that is not over."""
         self._priority = self.rng.random(self.fit.pool.size)
         if not self.strategy.scores_pairs:
             self._pick_at_random(count)
@@ -55,9 +69,9 @@ class Selection:
         unseen = outstanding
         while len(self.picks) < count:
             self._observe(unseen)
-            i_optimal = len(self.picks) < i_optimal_count
-            wanted = (min(count, i_optimal_count) if i_optimal else count) - len(self.picks)
-            picked = self._pick_from_shortlist(wanted, i_optimal)
+            stage = next(stage for stage in stages if len(self.picks) < stage.until)
+            self._margin_limit = self._limit_of(stage.focus, count)
+            picked = self._pick_from_shortlist(min(count, stage.until) - len(self.picks), stage.i_optimal)
             if not picked and not self._passed_over.any():
                 break
             self.picks += picked
@@ -65,6 +79,16 @@ class Selection:
             # A top-K batch holds a pair once, unless it would otherwise fall short.
             self._passed_over &= bool(picked)
         return self.picks
+
+    def _limit_of(self, focus: float, count: int) -> float:
+        """The |margin| below which `focus` of the unasked pairs lie, and never so few that there is no choice."""
+        pool, unasked = self.fit.pool, self.offers.asked_of_pair == 0
+        share = max(focus, 4 * count / max(unasked.sum(), 1))
+        if share >= 1:
+            return np.inf
+        sampled = (unasked & (self._priority < FOCUS_SAMPLE / unasked.sum()))[pool.local]
+        sizes = np.concatenate(pool.group.gather(np.abs(self._margin[sampled])))
+        return float(np.quantile(sizes, share))
 
     def _pick_from_shortlist(self, wanted: int, i_optimal: bool) -> list[Pick]:
         pool = self.fit.pool
@@ -121,6 +145,8 @@ class Selection:
         """[pairs, teachers]; -inf where the teacher cannot be asked. Where teachers are drawn, a row is level."""
         beta = table.T[self.offers.categories[pairs]]
         scores = gain(self.strategy.weights(beta, margin[:, None]), variance, reach)
+        if self._margin_limit < np.inf:
+            scores = scores * np.where(np.abs(margin) <= self._margin_limit, 1, OUT_OF_FOCUS)[:, None]
         if self.exploration is not None:
             scores = scores * self.exploration.novelty(self.offers.asked_of_pair[pairs])[:, None]
         if bonus is not None:

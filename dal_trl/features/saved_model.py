@@ -1,6 +1,8 @@
 """Loading a backbone or a finished run, and tying a posterior to the weights it belongs to."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -30,7 +32,7 @@ def load_classifier(name: PathLike, device: Any = None, **model_kwargs: Any) -> 
     model_kwargs.setdefault("dtype", dtype)
     try:
         tokenizer = AutoTokenizer.from_pretrained(name)
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), _without_load_report():
             torch.default_generator.manual_seed(0)  # layers that the checkpoint lacks, so that cached features hold
             model = AutoModelForSequenceClassification.from_pretrained(base, num_labels=1, **model_kwargs)
     except (OSError, ValueError, TypeError) as error:
@@ -74,6 +76,19 @@ def load_reward_model(folder: PathLike, device: Any = None, **model_kwargs: Any)
         if (Embedder(model)([probe["tokens"]])[0] - expected).norm() > tolerance * expected.norm():
             raise PosteriorError(mismatch.format("the adapter's base model is another"))
     return model, tokenizer, posterior
+
+
+@contextmanager
+def _without_load_report() -> Iterator[None]:
+    """A base model has no head, which transformers would report as a fault."""
+    from transformers.utils import logging
+
+    verbosity = logging.get_verbosity()
+    logging.set_verbosity_error()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(verbosity)
 
 
 def _is_quantised(model: Any) -> bool:

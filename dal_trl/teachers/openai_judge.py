@@ -84,7 +84,8 @@ class OpenAIJudge(Teacher):
                 yield {index: future.result() for index, future in done.items() if not future.exception()}
         if isinstance(failure, self._openai.OpenAIError):
             # Servers echo a wrong key, so it is scrubbed and the original error is not chained.
-            cause = str(failure).replace(self._key() or "\0", "[key]")[:300]
+            said = f"{failure.status_code} {failure.response.text}" if hasattr(failure, "response") else str(failure)
+            cause = said.replace(self._key() or "\0", "[key]")[:300]
             raise TeacherError(
                 f"Teacher {self.name!r} failed: {type(failure).__name__}: {cause} Check its `base_url`, `model` and "
                 "key, then run again: recorded answers are kept."
@@ -109,7 +110,7 @@ class OpenAIJudge(Teacher):
                 model=self.model, messages=messages, extra_body=self.request, **wanted
             )
         except self._openai.APIStatusError as error:
-            complaint = str(error).lower()
+            complaint = error.response.text.lower()
             if wanted and "logprobs" in complaint:
                 self.logprobs = False
                 return self._second_wins(client, text)

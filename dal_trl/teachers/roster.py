@@ -57,7 +57,7 @@ class _TextLoader(yaml.BaseLoader):
 
 def _teacher(spec: dict[str, Any], place: str) -> Teacher:
     spec = {tidy(key): value for key, value in spec.items() if value not in ("", "null", "~")}
-    kind = tidy(spec.pop("kind", ""))
+    kind = str(spec.pop("kind", "")).strip().lower()
     if kind not in KINDS:
         raise InputError(f"{place}: `kind` must be one of {', '.join(KINDS)}; got {kind!r}.")
     if "api_key" in spec:

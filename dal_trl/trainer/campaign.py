@@ -88,6 +88,7 @@ class Campaign:
             **{name: getattr(args, name) for name in ("strategy", "prior_precision", "repeats", "criterion", "batch")},
             seed=args.seed if args.data_seed is None else args.data_seed,
             initial_design=args.initial_design,
+            focus=args.focus,
             prior_mean=prior_mean,
             exact=args.exact_selection,
             label_budget=self.planned_labels + self.existing_labels,

@@ -38,8 +38,11 @@ class ActiveRewardConfig(RewardConfig):
     criterion: str = _setting("d_optimal", "d_optimal or i_optimal, after the initial design.")
     batch: str = _setting("greedy", "greedy, where each pick accounts for the earlier ones, or the paper's top_k.")
     initial_design: int | None = _setting(None, "How many first labels are I-optimal. By default 4 d, at most 200.")
+    focus: float | None = _setting(
+        None, "Pick among this share of the pool, the closest pairs. By default 0.06 while labels are thin, else 1."
+    )
     repeats: str = _setting("other_teacher", "Whether a pair may be asked again: other_teacher, never or always.")
-    prior_precision: float | str = _setting("auto", "The precision of the head's Gaussian prior, or auto.")
+    prior_precision: float | str | None = _setting("auto", "The precision of the head's Gaussian prior, or auto.")
     exact_selection: bool | None = _setting(None, "Select in float64, rebuilding H each round. Default: small pools.")
     num_categories: int | None = _setting(
         None, "k-means clusters for a pool with no `category`. By default 5 with several teachers, else 1."
@@ -66,7 +69,8 @@ class ActiveRewardConfig(RewardConfig):
         super().__post_init__()
 
     def check(self) -> None:
-        check_settings(self.strategy, self.criterion, self.batch, self.prior_precision)
+        self.prior_precision = "auto" if self.prior_precision is None else self.prior_precision
+        check_settings(self.strategy, self.criterion, self.batch, self.prior_precision, self.focus)
         check_choice("repeats", self.repeats, REPEATS)
         check_choice("tune", self.tune or "head", TUNES)
         check_choice("feature_dtype", self.feature_dtype, FEATURE_DTYPES)

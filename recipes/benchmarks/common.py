@@ -1,0 +1,36 @@
+"""What the benchmarks share."""
+
+import argparse
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dal_trl.design.metrics import mean_and_error
+
+
+def parser_for(description: str | None, seeds: int | None = None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    if seeds:
+        parser.add_argument("--seeds", type=int, default=seeds, help="How many.")
+        parser.add_argument("--first_seed", type=int, default=0, help="Defaults were tuned on seeds from 1000 up.")
+    return parser
+
+
+def seeds_of(args: argparse.Namespace) -> range:
+    return range(args.first_seed, args.first_seed + args.seeds)
+
+
+def print_markdown(header: Sequence[Any], rows: Sequence[Sequence[Any]]) -> None:
+    for row in [header, ["---"] * len(header), *rows]:
+        print(f"| {' | '.join(map(str, row))} |")
+    print(flush=True)
+
+
+def with_error(values: Any, digits: int = 3, sign: str = "") -> str:
+    mean, error = mean_and_error(values)
+    return f"{mean:{sign}.{digits}f} ± {error:.{digits}f}"
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start

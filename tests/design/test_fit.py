@@ -1,0 +1,125 @@
+import numpy as np
+import pytest
+import torch
+from scipy.special import expit
+
+from dal_trl import DualActiveLearner, Posterior
+from dal_trl.errors import InputError, PosteriorError
+from tests.design import naive
+
+
+def fitted(z, y, **settings):
+    learner = DualActiveLearner(z, **settings)
+    learner.update(np.arange(len(y)), np.zeros(len(y)), y)
+    return learner
+
+
+@pytest.mark.parametrize(("labels", "width"), [(100, 6), (4, 30), (30, 100), (110, 80), (60, 600)])
+@pytest.mark.parametrize("model", ["I", "II", "III"])
+def test_head_and_posterior_match_a_naive_fit(labels, width, model):
+    z, categories, beta, _ = naive.world(d=width)
+    given = {"I": 1.7, "II": beta[:, 0], "III": beta}[model]
+    table = np.broadcast_to(given[:, None] if model == "II" else given, beta.shape)
+    rng = np.random.default_rng(1)
+    pairs, teachers, y = (
+        rng.integers(120, size=labels),
+        rng.integers(3, size=labels),
+        rng.choice([0, 1, 0.5, 0.8], labels),
+    )
+    learner = DualActiveLearner(z, categories, given, num_teachers=3, prior_precision=0.7)
+    for part in np.array_split(np.arange(labels), 2):
+        learner.update(pairs[part], teachers[part], y[part])
+    rows, used = z.numpy()[pairs], table[teachers, categories[pairs]]
+    theta = naive.map_head(rows, used, y, 0.7)
+    hessian = naive.hessian(rows, used, theta, 0.7)
+    np.testing.assert_allclose(learner.theta, theta, atol=1e-6)
+    np.testing.assert_allclose(learner.posterior.precision, hessian, rtol=1e-5, atol=1e-4)
+    np.testing.assert_allclose(
+        learner.posterior.std(z) ** 2, np.diag(z.numpy() @ np.linalg.solve(hessian, z.numpy().T)), rtol=1e-5
+    )
+    assert learner.log_det == pytest.approx(naive.log_det(hessian), abs=1e-4)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e-4, 1e4, 1e20])
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_scale_of_features_changes_no_pick(scale, exact):
+    z, _, _, answer = naive.world()
+    y = answer(range(40), [0] * 40)
+    plain, scaled = (fitted(features.float(), y, exact=exact) for features in (z, z * scale))
+    torch.testing.assert_close(scaled.theta * scale, plain.theta, rtol=2e-2, atol=1e-3)
+    assert scaled.query(10).pairs.tolist() == plain.query(10).pairs.tolist()
+
+
+@pytest.mark.parametrize("prior", ["auto", 1e-3, 1e-12])
+@pytest.mark.parametrize("width", [3, 200])
+def test_separable_duplicate_and_zero_pairs(prior, width):
+    z = naive.world(n=30, d=width)[0]
+    z = torch.cat([z, z, torch.zeros(10, width)])[torch.arange(70).roll(5)]
+    learner = fitted(z, (z[:50, 0] > 0).double(), prior_precision=prior)
+    assert learner.theta.isfinite().all() and learner.posterior.std(z).isfinite().all()
+    assert ((z[5:50] @ learner.theta > 0) == (z[5:50, 0] > 0)).float().mean() > 0.85
+    assert sorted(learner.query(20).pairs.tolist()) == list(range(50, 70))
+
+
+def test_a_pool_of_nothing_but_zeros():
+    learner = fitted(torch.zeros(9, 4), [1, 0, 1])
+    assert not learner.theta.any() and len(learner.query(6)) == 6
+
+
+@pytest.mark.parametrize("precision", [0.1, 3.0])
+def test_the_automatic_prior_finds_the_spread_of_the_true_head(precision):
+    rng = np.random.default_rng(0)
+    z, theta = rng.normal(size=(3000, 80)) / 9, rng.normal(size=80) / np.sqrt(precision)
+    learner = fitted(z, rng.random(3000) < expit(z @ theta))
+    assert learner.prior_precision == pytest.approx(80 / (theta @ theta), rel=0.35)
+
+
+def test_out_of_sample_margins_are_close_to_refitting_without_the_pair():
+    z, _, _, answer = naive.world(d=20)
+    pairs = np.r_[0:60, 0:10]
+    y = answer(pairs, [0] * 70)
+    learner = DualActiveLearner(z, prior_precision=4.0)
+    learner.update(pairs, np.zeros(70), y)
+    rows = z.numpy()[pairs]
+    refit = [rows[i] @ naive.map_head(rows[pairs != i], 1.0, y[pairs != i], 4.0) for i in range(20)]
+    error = np.abs(learner.out_of_sample_margins()[0][:20] - refit).mean()
+    assert error < 0.15 * np.abs(rows[:20] @ learner.theta.numpy() - refit).mean()
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"z": torch.zeros(0, 3)}, "pool is empty"),
+        ({"z": torch.zeros(3)}, "shape"),
+        ({"z": torch.tensor([[0.0], [torch.nan]])}, "NaN.*first row 1"),
+        ({"categories": [0, 1]}, "2 entries for 4 pairs"),
+        ({"categories": [0, 1, -1, 0]}, "integers"),
+        ({"categories": [0, 1, 2, 0], "rationality": torch.ones(3, 2)}, r"shape \[3, 2\].*\[m, 3\]"),
+        ({"rationality": [1, 2], "num_teachers": 3}, "shape"),
+        ({"rationality": [-1.0]}, "0 or more"),
+        ({"cost": [1, 2]}, "each of the 1 teachers"),
+        ({"repeats": "twice"}, "Choose one of"),
+    ],
+)
+def test_bad_settings(settings, message):
+    with pytest.raises(InputError, match=message):
+        DualActiveLearner(**{"z": torch.ones(4, 2)} | settings)
+
+
+@pytest.mark.parametrize(
+    "labels", [([0], [0], [2]), ([9], [0], [1]), ([0], [1], [1]), ([0, 1], [0, 0], [1]), ([0], [0], [np.nan])]
+)
+def test_bad_labels_change_nothing(labels):
+    learner = DualActiveLearner(torch.ones(4, 2))
+    with pytest.raises(InputError):
+        learner.update(*labels)
+    assert learner.num_labels == 0 and len(learner.query(4)) == 4
+
+
+def test_a_damaged_posterior_file(tmp_path):
+    fitted(torch.eye(3), [1, 0, 1]).posterior.save(tmp_path)
+    assert Posterior.load(tmp_path).labels == 3
+    file = tmp_path / "posterior.safetensors"
+    file.write_bytes(file.read_bytes()[:-9])
+    with pytest.raises(PosteriorError, match="damaged"):
+        Posterior.load(tmp_path)

@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from dal_trl import DualActiveLearner
+from dal_trl.design.calibration import calibrate_rationality
+from dal_trl.design.rationality import BETA_GRID, Votes, estimate_rationality
+
+
+def simulated(beta, n=1500, d=10, seed=0):
+    rng = np.random.default_rng(seed)
+    z, categories = rng.normal(size=(n, d)), rng.integers(beta.shape[1], size=n)
+    margin = z @ np.full(d, 2 / np.sqrt(d))
+    return z, categories, margin, (rng.random((n, len(beta))) < expit(beta.T[categories] * margin[:, None])) * 1.0
+
+
+def run(learner, answers, rounds):
+    asked = []
+    for _ in range(rounds):
+        query = learner.query(40)
+        learner.update(query.pairs, query.teachers, answers[query.pairs, query.teachers])
+        asked.append(query)
+    return asked
+
+
+def test_the_table_is_recovered_with_its_scale_pinned_and_honest_intervals():
+    beta = np.array([[2.0, 0.3], [0.3, 2.0], [0.7, 0.7]])
+    z, categories, _, answers = simulated(beta)
+    learner = DualActiveLearner(z, categories, num_teachers=3)
+    teachers = np.arange(1500) % 3
+    learner.update(range(1500), teachers, answers[range(1500), teachers])
+    low, high = learner.rationality_interval(0.99)
+    assert learner.rationality.abs().mean() == pytest.approx(1)
+    assert (low.numpy() < beta).all() and (beta < high.numpy()).all() and (high - low).mean() < 1
+
+
+def test_known_teachers_stay_as_given_and_set_the_scale():
+    beta = np.array([[3.0], [1.0], [0.3]])
+    z, _, _, answers = simulated(beta)
+    learner = DualActiveLearner(z, rationality=[3.0, np.nan, np.nan])
+    teachers = np.arange(1500) % 3
+    learner.update(range(1500), teachers, answers[range(1500), teachers])
+    assert learner.rationality[0] == 3 and learner.rationality_std[0] < 1e-9
+    np.testing.assert_allclose(learner.rationality[1:], beta[1:], rtol=0.35)
+
+
+def test_a_head_that_can_fit_anything_does_not_flatter_a_guesser():
+    z, _, _, answers = simulated(np.array([[2.0], [0.0]]), n=600, d=150)
+    learner = DualActiveLearner(z, num_teachers=2, prior_precision=5.0)
+    teachers = (np.arange(600) % 6 == 0) * 1
+    learner.update(range(600), teachers, answers[range(600), teachers])
+    assert learner.rationality[1] < 0.4 * learner.rationality[0]
+
+
+def test_with_certain_margins_the_update_is_bayes_rule():
+    rng = np.random.default_rng(0)
+    margin = rng.normal(size=80) * 2
+    y = (rng.random(80) < expit(0.6 * margin)) * 1.0
+    known, zeros = np.array([[np.nan], [1.0]]), np.zeros(80, int)
+
+    def posterior(count):
+        votes = Votes(np.arange(count), zeros[:count], zeros[:count], y[:count])
+        return estimate_rationality(votes, known, np.full(count, np.nan), (margin[:count], zeros[:count]))
+
+    weights = posterior(0).probability[0, 0] * expit(BETA_GRID[:, None] * margin * (2 * y - 1)).prod(1)
+    weights /= weights.sum()
+    mean = weights @ BETA_GRID
+    assert posterior(80).mean[0, 0] == pytest.approx(mean, rel=0.03)
+    assert posterior(80).std[0, 0] == pytest.approx(np.sqrt(weights @ (BETA_GRID - mean) ** 2), rel=0.05)
+
+
+def from_votes_alone(answers, categories, gold=None):
+    pairs, teachers = np.nonzero(~np.isnan(answers))
+    votes = Votes(pairs, teachers, categories[pairs], answers[pairs, teachers])
+    unknown = np.full((answers.shape[1], categories.max() + 1), np.nan)
+    return estimate_rationality(votes, unknown, np.full(len(answers), np.nan) if gold is None else gold)
+
+
+def test_agreement_alone_ranks_teachers_over_fifty_thin_categories():
+    beta = np.repeat([[2.0], [1.2], [0.6], [0.1]], 50, axis=1)
+    _, categories, _, answers = simulated(beta, n=600)
+    belief = from_votes_alone(answers, categories)
+    assert list(np.argsort(-belief.mean.mean(1))) == [0, 1, 2, 3]
+    assert (belief.mean[0] > belief.mean[2]).all()
+
+
+def test_a_little_gold_overrules_teachers_who_are_wrong_together():
+    rng = np.random.default_rng(0)
+    truth = rng.integers(2, size=900)
+    fooled = np.where(rng.random(900) < 0.55, truth, 1 - truth)
+    followed = np.column_stack([truth, *[fooled] * 4])
+    answers = np.where(rng.random(followed.shape) < 0.9, followed, 1 - followed) * 1.0
+    categories, gold = np.zeros(900, int), np.where(np.arange(900) < 80, truth, np.nan)
+    assert from_votes_alone(answers, categories).mean.argmin() == 0
+    assert from_votes_alone(answers, categories, gold).mean.argmax() == 0
+
+
+def test_selection_finds_each_categorys_specialist():
+    z, categories, _, answers = simulated(np.array([[3.0, 0.2], [0.2, 3.0]]))
+    late = run(DualActiveLearner(z, categories, num_teachers=2), answers, 12)[-4:]
+    assert np.mean([query.teachers.numpy() == categories[query.pairs] for query in late]) > 0.9
+
+
+@pytest.mark.parametrize("fault", ["guesses", "always picks one side", "is reliably wrong"])
+def test_a_useless_teacher_is_named_and_no_longer_asked_though_cheapest(fault):
+    z, categories, _, answers = simulated(np.array([[2.0], [1.5], [0.0 if fault == "guesses" else -2.0]]))
+    if fault == "always picks one side":
+        answers[:, 2] = 0
+    learner = DualActiveLearner(z, categories, num_teachers=3, cost=[1, 1, 0.7])
+    late = run(learner, answers, 15)[-5:]
+    assert learner.flagged_teachers == {2: fault}
+    assert not any((query.teachers == 2).any() for query in late)
+
+
+def test_gold_pairs_are_sought_out_without_looking_at_their_answers():
+    z, categories, margin, _ = simulated(np.ones((3, 1)), d=100)
+    gold = np.where(np.arange(1500) < 75, margin > 0, np.nan)
+    first, second = (
+        DualActiveLearner(z, num_teachers=3, gold=g, label_budget=2000).query(50) for g in (gold, 1 - gold)
+    )
+    assert first.pairs.equal(second.pairs) and (first.pairs < 75).sum() > 10
+
+
+def test_the_papers_calibration_matches_a_grid_search_under_its_constraints():
+    _, categories, margin, answers = simulated(np.array([[3.0, 0.5]]), n=300)
+    y, teachers = answers[:, 0], np.zeros(300)
+
+    def log_likelihood(first):
+        return np.log(expit(np.array([first, 4 - first])[categories] * margin * (2 * y - 1))).sum()
+
+    best = max(np.linspace(0, 4, 4001), key=log_likelihood)
+    np.testing.assert_allclose(
+        calibrate_rationality(margin, teachers, categories, y, total=4), [[best, 4 - best]], atol=2e-3
+    )
+    np.testing.assert_allclose(
+        calibrate_rationality(margin, teachers, categories, y, None, 4, (0, 2.5)), [[2.5, 1.5]], atol=1e-6
+    )
