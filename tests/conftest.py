@@ -4,11 +4,11 @@ os.environ.update(
     HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", TRL_EXPERIMENTAL_SILENCE="1", TOKENIZERS_PARALLELISM="false"
 )
 
-import pytest  # noqa: E402
-from hypothesis import settings  # noqa: E402
+import pytest
+from hypothesis import settings
 
-from tests import tiny  # noqa: E402
-from tests.helpers import make_trainer  # noqa: E402
+from tests import tiny
+from tests.helpers import make_trainer
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

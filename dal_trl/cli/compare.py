@@ -75,12 +75,15 @@ def _replay(records: list[Any], args: Any) -> tuple[Any, float]:
         raise InputError("A comparison buys no labels. Use only `votes` and `simulated` teachers in --teachers.")
     records, z = embed_records(records, *load_classifier(args.model_name_or_path), args.max_length)
     table = VoteTable.of(records, teachers)
-    terms = {"cost": [teacher.cost for teacher in teachers], "capacity": [teacher.capacity for teacher in teachers]}
+    terms: dict[str, Any] = {
+        "cost": [teacher.cost for teacher in teachers],
+        "capacity": [teacher.capacity for teacher in teachers],
+    }
     seeds = range(args.seed, args.seed + args.seeds)
 
     def make_trial(seed: int) -> Any:
         trial = trial_of(table, z, seed, **terms)
-        if (args.label_budget or 0) > (most := np.isfinite(trial.answers).sum()):
+        if (args.label_budget or 0) > (most := np.isfinite(np.asarray(trial.answers)).sum()):
             raise InputError(f"--label_budget is {args.label_budget}, but a split leaves {most} labels. Lower it.")
         return trial
 

@@ -2,9 +2,8 @@
 
 import random
 from collections.abc import Callable
-from typing import Any
 
-Question = tuple[str, str, str]  # a prompt, a good answer and a bad one
+Question = tuple[str, ...]  # a prompt, a good answer and a bad one
 
 PEOPLE = "teacher farmer doctor pilot baker painter driver singer nurse sailor student gardener".split()
 PLACES = "garden kitchen market station library harbour village museum office forest".split()
@@ -34,7 +33,7 @@ def _counting(rng: random.Random) -> Question:
     numbers = list(range(start, start + 4))
     wrong = [numbers[0], *rng.sample(numbers[1:], 3)]
     wrong = wrong if wrong != numbers else numbers[::-1]
-    return f"Count up from {start}.", *(", ".join(map(str, run)) + "." for run in (numbers, wrong))  # type: ignore[return-value]
+    return f"Count up from {start}.", *(", ".join(map(str, run)) + "." for run in (numbers, wrong))
 
 
 def _grammar(rng: random.Random) -> Question:
@@ -57,7 +56,7 @@ def _tone(rng: random.Random) -> Question:
     return prompt.format(subject), f"The {subject} is {rng.choice(PRAISE)}.", f"The {subject} is {rng.choice(BLAME)}."
 
 
-CATEGORIES: dict[str, Callable[[random.Random], Any]] = {
+CATEGORIES: dict[str, Callable[[random.Random], Question]] = {
     "counting": _counting,
     "geography": _geography,
     "grammar": _grammar,

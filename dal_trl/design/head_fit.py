@@ -28,6 +28,10 @@ class HeadFit:
     updates.
     """
 
+    _pool_variance: Array | None
+    _label_variance: Array | None
+    _unapplied: list[Tensor]  # downdates that `_pool_variance` has yet to take in
+
     def __init__(
         self, pool: Pool, prior_precision: float | None, prior_mean: Array | None, typical_beta: float, exact: bool
     ) -> None:
@@ -111,9 +115,7 @@ class HeadFit:
     def _rebuild(self) -> None:
         self._weights = self.current_weights()
         self.covariance = Covariance.of(self.likelihood.weighted_rows(self._weights), self.prior_precision)
-        self._pool_variance: Array | None = None
-        self._label_variance: Array | None = None
-        self._unapplied: list[Tensor] = []
+        self._pool_variance, self._label_variance, self._unapplied = None, None, []
 
     def _absorb(self, old: int) -> None:
         rows, weights = self.likelihood.rows, self.current_weights()[old:]

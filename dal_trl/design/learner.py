@@ -196,7 +196,8 @@ class DualActiveLearner:
         released = Counter(zip(pairs.tolist(), teachers.tolist(), strict=True)) & self._outstanding
         self._outstanding -= released
         if released:
-            self._offers.count(*np.array(list(released.elements())).T, change=-1)
+            pairs, teachers = np.array(list(released.elements())).T
+            self._offers.count(pairs, teachers, change=-1)
 
     def decline(self, pairs: Any, teachers: Any) -> None:
         """A pass: no label, no cost. That teacher is not asked about the pair again, though another may be."""

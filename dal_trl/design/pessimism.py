@@ -63,7 +63,7 @@ def best_of_n(
     if scope == "policy":
         return policy_choice(features, posterior, pessimism, reference).choice
     bounds = [pessimistic_value(points, pessimism) for points in _points(features, posterior, reference)]
-    return _as_indices([bound.argmax() for bound in bounds], features)
+    return _as_indices([int(bound.argmax()) for bound in bounds], features)
 
 
 def policy_choice(

@@ -25,8 +25,8 @@ RESIDUALS = {0.0: 0.0, 1.5: -1.0, 3.0: -1.5, 6.0: -2.0}
 RESIDUAL_WITHOUT_HEAD = 2.5
 # How far a teacher's categories may lie from its own level, with prior weights.
 CATEGORY_SPREADS = {0.1: 0.2, 0.25: 0.25, 0.5: 0.4, 0.9: 0.15}
-# Powers that evidence other than gold may be raised to, with log priors: teachers can be wrong together.
-TRUST_LEVELS = {1.0: 0.0, 0.3: -1.0, 0.1: -1.0, 0.03: -1.0, 0.0: -1.0}
+# Teachers can be wrong together. Factors on the log odds of their consensus that gold may call for, with log priors.
+TEMPERS = {1.0: 0.0, 0.6: -2.0, 0.3: -2.0, 0.1: -2.0}
 MOST_SWEEPS = 30
 
 
@@ -80,7 +80,7 @@ class Belief:
         return np.interp(inside + shift, (cumulative + shift[..., None]).ravel(), self.values.ravel())
 
     def overall_draws(self, category_weights: Array, count: int = 400) -> Array:
-        """[count, m] draws of each teacher's mean rationality over categories.
+        """[count, m] draws of each teacher's mean rationality over categories, weighed by shares [g] or [m, g].
 
         The cells of one teacher move together through its level, so their quantiles are drawn with the share
         of their variance that the level explains in common.
@@ -93,7 +93,7 @@ class Belief:
         common = common * np.minimum(1, cell_variance / np.maximum(cell_variance.max(1, keepdims=True), 1e-12))
         shared, own = rng.normal(size=(count, len(common), 1)), rng.normal(size=(count, *common.shape))
         levels = ndtr(np.sqrt(common) * shared + np.sqrt(1 - common) * own)
-        return (self.quantile(levels) * category_weights).sum(-1) / category_weights.sum()
+        return (self.quantile(levels) * category_weights).sum(-1)
 
 
 def estimate_rationality(
@@ -170,41 +170,48 @@ class _Model:
         self.sees_residual = self._has_overlap or bool(has_gold.any())
         self.trust = 1.0
         self._to_cell = np.zeros((len(self.pair), len(BETA_GRID)))
-        self.cells, self.levels, _ = _pool_cells(self._by_cell(self._to_cell), known)
+        self.cells, self.levels = _pool_cells(self._by_cell(self._to_cell), known)
 
     def settle(self, margin_prior: Array) -> None:
+        if self._gold_vote.any():
+            self.trust = self._test_against_gold(margin_prior)
+        self._propagate(margin_prior * self._sign_fits)
+
+    def log_evidence(self, margin_prior: Array) -> float:
+        return float(logsumexp(self._log_margin(margin_prior * self._sign_fits, self._to_pair()), axis=1).sum())
+
+    def margin_posterior(self, margin_prior: Array) -> Array:
+        return _normalised(self._log_margin(margin_prior * self._sign_fits, self._to_pair()))
+
+    def _test_against_gold(self, margin_prior: Array) -> float:
+        """How far to trust the other evidence, from how well it alone predicts the gold answers."""
+        self.trust = 1.0
+        self._propagate(margin_prior)
+        consensus = _normalised(self._log_margin(margin_prior, self._to_pair()))
+        right = (consensus * self._sign_fits).sum(1)[np.unique(self.pair[self._gold_vote])].clip(1e-6, 1 - 1e-6)
+        log_odds = np.log(right / (1 - right))
+        temper = max(TEMPERS, key=lambda factor: log_expit(factor * log_odds).sum() + TEMPERS[factor])
+        # An error that teachers share does not average out over pairs, so it costs more than the temper itself.
+        return temper**3
+
+    def _propagate(self, margin_prior: Array) -> None:
         for sweep in range(MOST_SWEEPS if self._has_overlap else 1):
             to_pair = self._to_pair()
             others = _normalised(self._log_margin(margin_prior, to_pair)[self.pair] - to_pair)
             message = np.log(self._through_tables(others, transposed=True))
+            message *= np.where(self._gold_vote, 1.0, self.trust)[:, None]
             self._to_cell = message if sweep == 0 else (self._to_cell + 2 * message) / 3
-            from_gold = self._by_cell(self._to_cell * self._gold_vote[:, None])
-            rest = self._by_cell(self._to_cell) - from_gold
-            if self._gold_vote.any() and sweep % 5 == 0:
-                self.trust = max(TRUST_LEVELS, key=lambda trust: self._predicts_gold(trust, rest, from_gold))
             before = self.cells
-            self.cells, self.levels, _ = _pool_cells(self.trust * rest + from_gold, self.known)
+            self.cells, self.levels = _pool_cells(self._by_cell(self._to_cell), self.known)
             if np.abs((self.cells - before) @ BETA_GRID).max() < 0.01:
                 break
 
-    def log_evidence(self, margin_prior: Array) -> float:
-        return float(logsumexp(self._log_margin(margin_prior, self._to_pair()), axis=1).sum())
-
-    def margin_posterior(self, margin_prior: Array) -> Array:
-        return _normalised(self._log_margin(margin_prior, self._to_pair()))
-
-    def _predicts_gold(self, trust: float, rest: Array, from_gold: Array) -> float:
-        """log p(the votes on gold pairs | the other evidence, to the power `trust`), with the prior on `trust`."""
-        both, alone = (_pool_cells(evidence, self.known)[2] for evidence in (trust * rest + from_gold, trust * rest))
-        return both - alone + TRUST_LEVELS[trust]
-
     def _to_pair(self) -> Array:
-        own = self._to_cell * np.where(self._gold_vote, 1.0, self.trust)[:, None]
-        without_own = _normalised(np.log(self.cells + 1e-300)[self.cell] - own)
+        without_own = _normalised(np.log(self.cells + 1e-300)[self.cell] - self._to_cell)
         return np.log(self._through_tables(without_own, transposed=False))
 
     def _log_margin(self, margin_prior: Array, to_pair: Array) -> Array:
-        return np.log(margin_prior * self._sign_fits + 1e-300) + _sum_by(self.pair, to_pair, len(margin_prior))
+        return np.log(margin_prior + 1e-300) + _sum_by(self.pair, to_pair, len(margin_prior))
 
     def _through_tables(self, weights: Array, transposed: bool) -> Array:
         """Each vote's likelihood on one grid, averaged with `weights` over the other."""
@@ -217,12 +224,11 @@ class _Model:
         return _sum_by(self.cell, per_vote, self.known.size)
 
 
-def _pool_cells(log_likelihood: Array, known: Array) -> tuple[Array, Array, float]:
-    """Sum out the hierarchy beta[j, k] ~ N(level[j], spread^2): cells [m g, grid], levels [m, grid], log evidence."""
+def _pool_cells(log_likelihood: Array, known: Array) -> tuple[Array, Array]:
+    """Sum out the hierarchy beta[j, k] ~ N(level[j], spread^2): cells [m g, grid], and levels [m, grid]."""
     is_known = ~np.isnan(known.ravel())
     log_likelihood = np.where(is_known[:, None], 0, log_likelihood)
-    peak = log_likelihood.max(1, keepdims=True)
-    likelihood = np.exp(log_likelihood - peak)
+    likelihood = _normalised(log_likelihood)
     cells, levels, log_evidence = [], [], []
     for spread, kernel in _KERNELS.items():
         given_level = _product(likelihood, kernel.T) + 1e-300
@@ -233,7 +239,7 @@ def _pool_cells(log_likelihood: Array, known: Array) -> tuple[Array, Array, floa
     share = _normalised(np.array(log_evidence))[:, None, None]
     pooled = (share * cells).sum(0)
     pooled[is_known] = _on_grid(known.ravel()[is_known])
-    return pooled, (share * levels).sum(0), float(logsumexp(log_evidence) + peak.sum())
+    return pooled, (share * levels).sum(0)
 
 
 def _on_grid(values: Array) -> Array:

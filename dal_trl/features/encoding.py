@@ -6,7 +6,7 @@ from dal_trl.data.sides import as_messages
 from dal_trl.errors import InputError
 
 
-def encode(tokenizer: Any, prompt: Any, response: Any, conversational: bool = False, **template: Any) -> list[int]:
+def encode(tokenizer: Any, prompt: Any, response: Any, *, conversational: bool = False, **template: Any) -> list[int]:
     """Plain text ends with EOS; messages go through the chat template, which adds the special tokens itself.
 
     With `conversational`, or when either part is a list of messages, a string stands for one turn.

@@ -71,7 +71,9 @@ class PessimisticReward:
         texts: Any = zip(prompts, completions, strict=True)
         if not conversational:
             texts = ((plain_text(prompt), plain_text(completion)) for prompt, completion in texts)
-        return self.embedder([encode(self.tokenizer, *both, conversational, **template) for both in texts])
+        return self.embedder(
+            [encode(self.tokenizer, *both, conversational=conversational, **template) for both in texts]
+        )
 
     def rewards(self, prompts: Sequence[Text], completions: Sequence[Text], **template: Any) -> Rewards:
         """The bound per response, whatever the scope."""

@@ -35,8 +35,8 @@ def rate_teachers(table: VoteTable, z: Tensor | None = None) -> dict[str, dict[s
         margins = mean[first], variance[first]
     unknown = np.full((len(table.teachers), len(table.category_names)), np.nan)
     belief = estimate_rationality(votes, unknown, table.gold[voted], margins, against_head=False)
-    share = np.bincount(table.categories) / len(table.categories)
-    ratings = _ratings(table, belief.mean, share)
+    share = _own_shares(table)
+    ratings = _ratings(table, belief.mean)
     overall = np.quantile(belief.overall_draws(share), INTERVAL, axis=0).T
     cells = np.stack([belief.quantile(level) for level in INTERVAL], axis=-1)
     flags = screen_teachers(votes, belief, share)
@@ -68,15 +68,22 @@ def calibrate_teachers(
     beta = calibrate_rationality(
         margins[pairs], seats, table.categories[pairs], table.answers[pairs, seats], shape, total, bounds
     )
-    return _ratings(table, host(beta), np.bincount(table.categories) / len(table.categories))
+    return _ratings(table, host(beta))
 
 
-def _ratings(table: VoteTable, beta: Array, share: Array) -> dict[str, dict[str, Any]]:
+def _own_shares(table: VoteTable) -> Array:
+    """[m, g]: how each teacher's votes divide among categories. It is not rated on those it never saw."""
+    counts = (~np.isnan(table.answers)).T @ np.eye(len(table.category_names))[table.categories]
+    return counts / counts.sum(1, keepdims=True)
+
+
+def _ratings(table: VoteTable, beta: Array) -> dict[str, dict[str, Any]]:
+    overall = (beta * _own_shares(table)).sum(1)
     return {
         table.teachers[seat]: {
-            "overall": round(float(beta[seat] @ share), 4),
+            "overall": round(float(overall[seat]), 4),
             "categories": dict(zip(table.category_names, beta[seat].round(4).tolist(), strict=True)),
             "votes": int((~np.isnan(table.answers[:, seat])).sum()),
         }
-        for seat in np.argsort(-beta @ share)
+        for seat in np.argsort(-overall)
     }

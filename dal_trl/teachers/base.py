@@ -18,7 +18,7 @@ class UnmatchedRepliesError(TeacherError):
     def __init__(self, teacher: str, pairs: Sequence[Pair], replies: Any) -> None:
         got = f"{len(replies)} replies" if isinstance(replies, list) else f"a {type(replies).__name__}"
         super().__init__(
-            f"Teacher {teacher!r} returned {got} for {len(pairs)} pairs. Return a list with one reply a pair, in order."
+            f"Teacher {teacher!r} returned {got} for {len(pairs)} pairs. Return a list of one reply a pair."
         )
         self.pair_ids, self.replies = [pair.id for pair in pairs], replies
 

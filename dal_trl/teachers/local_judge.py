@@ -64,7 +64,8 @@ class LocalJudge(Teacher):
         else:
             ids = tokenizer.encode(f"{text}\n\n")
         ids = ids + self._letters[0][:-1]
-        if len(ids) > (self.max_length or getattr(self.model.config, "max_position_embeddings", len(ids))):
+        limit = self.max_length or getattr(self.model.config, "max_position_embeddings", None)
+        if limit and len(ids) > limit:
             return None
         with torch.no_grad():
             inputs = torch.tensor([ids], device=self.model.device)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -152,8 +153,8 @@ class ActiveRewardTrainer(RewardTrainer):
                 campaign.catch_up()
             self.posterior = rounds.posterior()
             self.summary = summarise(self, campaign, rounds.measure())
-            files = {SUMMARY_FILE: self.summary, DIAGNOSTICS_FILE: diagnose(self, campaign)}
-            self.group.on_main(lambda: [write_json(Path(self.args.output_dir, n), c) for n, c in files.items()])
+            for name, content in ((DIAGNOSTICS_FILE, diagnose(self, campaign)), (SUMMARY_FILE, self.summary)):
+                self.group.on_main(partial(write_json, Path(self.args.output_dir, name), content))
         return output
 
     def get_train_dataloader(self) -> DataLoader:
@@ -236,7 +237,7 @@ class ActiveRewardTrainer(RewardTrainer):
         except WaitingForPeople as waiting:
             self.waiting_for = waiting.people
         rounds.pause()
-        self.control = self.callback_handler.on_train_end(self.args, self.state, self.control)
+        self.callback_handler.on_train_end(self.args, self.state, self.control)
         self.is_in_train = False
         logger.info("%s", waiting_message(self.args.output_dir, self.waiting_for))
         return TrainOutput(self.state.global_step, self.learner.loss if self.learner else 0.0, {})

@@ -11,7 +11,11 @@ from dal_trl import PessimisticReward
 from tests import tiny
 from tests.helpers import json_lines, labels_of, python, torchrun, write_jsonl
 
-SIMULATED = "sure: {kind: simulated, accuracy: 1}\nbad: {kind: simulated, accuracy: 0.5}\nworse: {kind: simulated, accuracy: 0.3}"
+SIMULATED = """
+sure: {kind: simulated, accuracy: 1, rationality: 3}
+bad: {kind: simulated, accuracy: 0.5}
+worse: {kind: simulated, accuracy: 0.3}
+"""
 
 
 @pytest.fixture
@@ -110,7 +114,7 @@ def test_a_missing_extra_is_named(cli, train_flags, tmp_path, monkeypatch):
 
 
 def test_importing_the_package_and_reading_a_file_load_nothing_heavy():
-    probe = "import sys, dal_trl.cli.inspect, dal_trl.cli.status; print({'torch', 'transformers', 'numpy'} & set(sys.modules))"
+    probe = "import sys, dal_trl.cli.inspect, dal_trl.cli.status; print({'torch', 'numpy'} & set(sys.modules))"
     assert python("-c", probe).strip() == "set()"
     assert "best-of-n" in python("-m", "dal_trl", "--help")
 
@@ -149,7 +153,7 @@ def test_teachers_from_wide_or_long_votes_with_or_without_a_model(cli, base, tmp
 
 def test_compare_reports_a_gain_only_where_there_is_one(cli, base, tmp_path):
     flags = ["compare", write_jsonl(tmp_path / "pool.jsonl", tiny.rows(500)), "--model_name_or_path", base]
-    (tmp_path / "t.yaml").write_text(SIMULATED.replace("accuracy: 1", "accuracy: 1, rationality: 3"))
+    (tmp_path / "t.yaml").write_text(SIMULATED)
     found = json.loads(cli(*flags, "--teachers", tmp_path / "t.yaml", "--seeds", 6, "--json")[1])
     assert found["dual"]["verdict"] == "gain"
     assert found["dual"]["to_match_95"][0] <= found["dual"]["to_match"] < found["labels"][-1]

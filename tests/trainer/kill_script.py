@@ -16,7 +16,7 @@ from tests import tiny
 from tests.helpers import labels_of, make_trainer
 
 model, folder, tune = sys.argv[1], Path(sys.argv[2]), sys.argv[3]
-# Calls that a kill is aimed at: the ledger's statements and commits, files being moved into place, and weights being saved.
+# Kills are aimed at the ledger's statements, at files being moved into place, and at weights being saved.
 TARGETS = {"execute", "executemany", "executescript", "replace", "serialize_file", "write_record"}
 
 

@@ -7,6 +7,7 @@ import pytest
 from dal_trl import PessimisticReward
 from tests.helpers import labels_of, python, torchrun
 
+pytestmark = pytest.mark.many_processes
 SCRIPT = ("-m", "tests.trainer.ranks_script")
 
 

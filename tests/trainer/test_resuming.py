@@ -19,6 +19,7 @@ LORA = {"peft_config": LoraConfig(r=2, target_modules=["q_proj"]), "learning_rat
 
 
 @pytest.mark.parametrize("tune", ["head", "lora"])
+@pytest.mark.many_processes
 def test_kill_9_at_many_points(tune, base, tmp_path):
     kills = int(python("-m", "tests.trainer.kill_script", base, tmp_path, tune).splitlines()[-1])
     assert kills >= 12
