@@ -9,13 +9,15 @@ from dal_trl.design.arrays import Array
 from dal_trl.design.likelihood import sigmoid_slope
 from dal_trl.design.rationality import Belief
 
-CURIOSITY = 1.0
-DRAW_SHARE = 1.0
-REPEAT_WORTH = 0.5
+# Each was tuned on simulated teachers. Full Thompson draws, the full bonus and repeats at face value all cost more
+# labels than they saved within 800.
+CURIOSITY = 0.3
+DRAW_SHARE = 0.3
+REPEAT_WORTH = 0.1
 
 
 class Exploration:
-    """Thompson draws of the table, and a bonus for pairs whose answer would test an uncertain teacher.
+    """Damped Thompson draws of the table, and a bonus for pairs whose answer would test an uncertain teacher.
 
     Such pairs are those whose margin is known: the head is sure of it, another teacher has voted, or it is gold.
     """

@@ -1,6 +1,7 @@
 """The head and its covariance, kept up to date as labels arrive."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from dal_trl.design.pool import Pool
 EXPECTED_LOGIT_SPREAD = 1.5
 HYPERPRIOR_SPREAD = 1.0
 # Labels grow by these factors between retunings of the prior; in fast mode H is rebuilt only then.
-EXACT_GROWTH, FAST_GROWTH = 1.1, 1.6
+EXACT_GROWTH, FAST_GROWTH = 1.1, 2.0
 FLOAT32_CONDITION_LIMIT = 1e6
 
 
@@ -84,13 +85,10 @@ class HeadFit:
         """theta . z and z' H^-1 z for this rank's pairs."""
         if self._pool_variance is None:
             self._pool_variance, self._unapplied = pool_variance(self.pool, self.covariance), []
-        theta, blocks = self.theta / self.pool.scale, [block.T / self.pool.scale for block in self._unapplied]
-
-        def columns(z: Tensor) -> Tensor:
-            return torch.stack([*((z @ block).square().sum(1) for block in blocks), z @ theta], dim=1)
-
-        *falls, margin = self.pool.map(columns, self.dtype).T
-        for fall in falls:
+        # Theta rides along with each downdate, so a round makes one pass over the pool.
+        for lost in self._unapplied or [self._buffer[:0]]:
+            columns = torch.cat([self.theta[None], lost]).T / self.pool.scale
+            margin, fall = self.pool.map(partial(_margin_and_fall, columns), self.dtype).T
             self._pool_variance = np.maximum(self._pool_variance - fall, 0)
         self._unapplied = []
         return margin, self._pool_variance
@@ -152,3 +150,8 @@ class HeadFit:
 def pool_variance(pool: Pool, covariance: Covariance) -> Array:
     """z' H^-1 z for this rank's pairs."""
     return pool.map(covariance.variance, covariance.downdates.dtype) / pool.scale**2
+
+
+def _margin_and_fall(columns: Tensor, z: Tensor) -> Tensor:
+    product = z @ columns
+    return torch.stack([product[:, 0], product[:, 1:].square().sum(1)], dim=1)

@@ -21,8 +21,8 @@ LONGEST_SHORTLIST = 1024
 FAST_SLACK = 0.9
 
 FOCUS_SAMPLE = 2048
-# Pairs out of focus are not ruled out, only ranked last.
-OUT_OF_FOCUS = 1e-3
+# The share of its gain that a pair out of focus keeps.
+OUT_OF_FOCUS = 0.3
 
 Pick = tuple[int, int]
 
