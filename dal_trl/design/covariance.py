@@ -75,13 +75,6 @@ class Covariance:
         projected = z @ self.downdates.T
         return base - projected @ projected.T
 
-    def effective_parameters(self) -> float:
-        """d - lambda tr(H^-1): how many directions the labels, not the prior, have settled."""
-        removed = self.prior_precision * float(self.downdates.square().sum())
-        if self.dense is None:
-            return removed
-        return len(self.dense) - self.prior_precision * float(self.dense.diagonal().sum()) + removed
-
     def observing(self, x: Tensor, in_place: bool = False) -> tuple["Covariance", Tensor]:
         """The inverse of H + X'X by Woodbury, and the rows D that it lost: z's variance falls by |D z|^2."""
         spread = self.times(x)

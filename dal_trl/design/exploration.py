@@ -14,6 +14,10 @@ from dal_trl.design.rationality import Belief
 CURIOSITY = 0.3
 DRAW_SHARE = 0.3
 REPEAT_WORTH = 0.1
+# Draws widen to the whole posterior over this many labels, so a long run overlooks no specialist.
+FULL_DRAWS_AT = 3000
+# Each unknown teacher is tried on this many labels, for at most this share of the spend among them all.
+TRIAL_LABELS, TRIAL_SHARE = 20, 0.3
 
 
 class Exploration:
@@ -28,6 +32,7 @@ class Exploration:
         self._belief, self._is_gold = belief, is_gold
         self._mean, std = np.maximum(belief.mean, 0), belief.std
         self._variance = std**2
+        self._draw_share = np.interp(belief.counts.sum(), [0, FULL_DRAWS_AT], [DRAW_SHARE, 1])
         self._place = np.full(len(is_gold), -1)
         self._place[voted_pairs] = np.arange(len(voted_pairs))
         # Labels saved by each unit of variance removed: the chance that the cell trades places with its category's
@@ -42,7 +47,13 @@ class Exploration:
     def draw(self, rng: np.random.Generator) -> Array:
         """[m, g]. A teacher drawn as wrong counts as useless: it is not paid to be contradicted."""
         drawn = self._belief.quantile(rng.random(self._mean.shape))
-        return np.maximum(self._mean + DRAW_SHARE * (drawn - self._mean), 0)
+        return np.maximum(self._mean + self._draw_share * (drawn - self._mean), 0)
+
+    def owed_a_trial(self, load: Array, price: Array) -> Array:
+        """[m]: unknown teachers with few labels and little of the spend, whom price alone would leave untried."""
+        spend = load * price
+        is_affordable = spend + price <= TRIAL_SHARE * spend.sum() / len(load)
+        return (load < TRIAL_LABELS) & is_affordable & (self._variance > 1e-12).any(1)
 
     def novelty(self, times_asked: Array) -> Array:
         """The share of its gain that a pair keeps: answers on one pair share whatever the features miss in it."""

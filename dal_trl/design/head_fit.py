@@ -16,8 +16,9 @@ from dal_trl.design.pool import Pool
 # Without it a few labels send the evidence's optimum to zero or to infinity.
 EXPECTED_LOGIT_SPREAD = 1.5
 HYPERPRIOR_SPREAD = 1.0
+TUNING_STRIDE, MOST_TRIALS = 0.6, 16
 # Labels grow by these factors between retunings of the prior; in fast mode H is rebuilt only then.
-EXACT_GROWTH, FAST_GROWTH = 1.1, 2.0
+EXACT_GROWTH, FAST_GROWTH = 1.2, 2.0
 FLOAT32_CONDITION_LIMIT = 1e6
 
 
@@ -49,17 +50,19 @@ class HeadFit:
         self.prior_mean = like(np.zeros(pool.width) if prior_mean is None else prior_mean * pool.scale, self._buffer)
         self.theta = self.prior_mean
         self.likelihood = Likelihood(self._buffer, np.empty(0), np.empty(0), np.empty(0))
+        self._pairs: Array = np.empty(0, np.int64)
         self._tuned_at = 0
         self._rebuild()
 
     def add(self, pairs: Array, beta: Array, y: Array, offset: Array) -> None:
-        """Take in labels on `pairs`; the other arguments cover all labels so far."""
+        """Take in new labels. The arguments cover all labels so far, the new ones last."""
+        self._pairs = pairs
         old, new = len(self.likelihood.y), len(y)
         if new > len(self._buffer):
             grown = self._buffer.new_empty(max(new, 2 * old), self.pool.width)
             grown[:old] = self._buffer[:old]
             self._buffer = grown
-        self._buffer[old:new] = self.pool.rows(pairs, self.dtype)
+        self._buffer[old:new] = self.pool.rows(pairs[old:], self.dtype)
         self.likelihood = Likelihood(self._buffer[:new], beta, y, offset)
         self._fit()
         due = new >= self._tuned_at * (EXACT_GROWTH if self.exact else FAST_GROWTH)
@@ -93,18 +96,17 @@ class HeadFit:
         self._unapplied = []
         return margin, self._pool_variance
 
-    def left_out(self, pair_of_label: Array) -> tuple[Array, Array]:
+    def left_out(self) -> tuple[Array, Array]:
         """Mean and variance of each label's margin as if no label on its pair had been seen.
 
         With W and g the summed weights and loss slopes of the pair's labels, and v = z' H^-1 z:
         variance = v / (1 - W v), mean = theta . z + variance g.
         """
-        if self._label_variance is None:
-            self._label_variance = host(self.covariance.variance(self.likelihood.rows))
+        fitted, pair_of_label = self._variance_of_labels(), self._numbered()
         margins = self.likelihood.margins(self.theta)
         slope = np.bincount(pair_of_label, self.likelihood.derivatives(margins)[0])[pair_of_label]
         weight = np.bincount(pair_of_label, self._weights)[pair_of_label]
-        variance = self._label_variance / np.maximum(1 - weight * self._label_variance, 1e-6)
+        variance = fitted / np.maximum(1 - weight * fitted, 1e-6)
         return margins + variance * slope, variance
 
     def _fit(self) -> None:
@@ -127,24 +129,51 @@ class HeadFit:
             self._label_variance = np.r_[np.maximum(fallen, 0), host(self.covariance.variance(rows[old:]))]
 
     def _tune_prior(self) -> None:
-        """Climb the Laplace evidence in log lambda, by secant steps on MacKay's condition gamma = lambda |theta|^2."""
-        last: tuple[float, float] | None = None
-        for _ in range(12 if self._tunes_prior else 0):
-            position = math.log(self.prior_precision)
-            settled = self.covariance.effective_parameters()
-            size = self.prior_precision * float((self.theta - self.prior_mean).square().sum())
-            pull = 2 / HYPERPRIOR_SPREAD**2
-            excess = settled - size - pull * (position - math.log(self._expected_precision))
-            stiffness = pull + (settled + size) / 4
-            if last is not None:
-                stiffness = max(pull, (last[1] - excess) / (position - last[0]))
-            step = min(max(excess / stiffness, -1.5), 1.5)
-            if abs(step) < (0.02 if self.exact else 0.1):
+        """Climb the evidence in log lambda: stride until it falls, then take the top of a parabola."""
+        if not self._tunes_prior:
+            return
+        start = math.log(self.prior_precision)
+        tried = {0: (self._log_evidence(), self.theta)}
+        while len(tried) < MOST_TRIALS:
+            best = max(tried, key=lambda stride: tried[stride][0])
+            untried = [stride for stride in (best - 1, best + 1) if stride not in tried]
+            if not untried:
+                below, at, above = (tried[best + side][0] for side in (-1, 0, 1))
+                self.theta = tried[best][1]
+                self._set_prior(start + TUNING_STRIDE * (best + (above - below) / (2 * (2 * at - above - below) or 1)))
                 return
-            last = position, excess
-            self.prior_precision = math.exp(position + step)
-            self._fit()
-            self._rebuild()
+            self.theta = tried[best][1]
+            self._set_prior(start + TUNING_STRIDE * untried[0])
+            tried[untried[0]] = self._log_evidence(), self.theta
+
+    def _set_prior(self, log_precision: float) -> None:
+        self.prior_precision = math.exp(log_precision)
+        self._fit()
+        self._rebuild()
+
+    def _log_evidence(self) -> float:
+        """log p(labels | lambda) + log p(lambda), up to a constant.
+
+        Laplace's value alone favours too strong a prior while labels are fewer than features, so it is corrected
+        pair by pair.
+        """
+        likelihood, precision = self.likelihood, self.prior_precision
+        margins = likelihood.margins(self.theta)
+        laplace = -likelihood.loss(margins) - precision * float((self.theta - self.prior_mean).square().sum()) / 2
+        laplace += (self.pool.width * math.log(precision) - self.covariance.log_det) / 2
+        hyperprior = -((math.log(precision / self._expected_precision) / HYPERPRIOR_SPREAD) ** 2) / 2
+        return (
+            laplace + likelihood.laplace_correction(margins, self._variance_of_labels(), self._numbered()) + hyperprior
+        )
+
+    def _numbered(self) -> Array:
+        """Each label's pair, numbered from 0 among the labelled ones."""
+        return np.unique(self._pairs, return_inverse=True)[1]
+
+    def _variance_of_labels(self) -> Array:
+        if self._label_variance is None:
+            self._label_variance = host(self.covariance.variance(self.likelihood.rows))
+        return self._label_variance
 
 
 def pool_variance(pool: Pool, covariance: Covariance) -> Array:

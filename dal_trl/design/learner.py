@@ -19,6 +19,7 @@ from dal_trl.design.offers import Offers
 from dal_trl.design.panel import Panel
 from dal_trl.design.pool import Pool
 from dal_trl.design.posterior import Posterior
+from dal_trl.design.screening import SUSPECTED
 from dal_trl.design.selection import Selection, Stage
 from dal_trl.design.strategies import STRATEGIES
 from dal_trl.errors import InputError, PoolExhaustedError
@@ -133,7 +134,7 @@ class DualActiveLearner:
         self._offers.cost_limit = math.inf if max_cost is None else self._offers.spend + max_cost
         self._offers.barred[:] = False
         if self._strategy.chooses_teachers:
-            self._offers.barred[list(self.flagged_teachers)] = True
+            self._offers.barred[[seat for seat, why in self.flagged_teachers.items() if why != SUSPECTED]] = True
         picks = Selection(
             fit=self._fit,
             offers=self._offers,
@@ -176,7 +177,7 @@ class DualActiveLearner:
         self._offers.count(pairs, asked)
         self._pairs, self._teachers = np.concatenate([self._pairs, pairs]), np.concatenate([self._teachers, teachers])
         self._y, self._offset = np.concatenate([self._y, y]), np.concatenate([self._offset, offset])
-        self._fit.add(pairs, self.label_rationality, self._y, self._offset)
+        self._fit.add(self._pairs, self.label_rationality, self._y, self._offset)
         if self._panel.is_learned:
             # Head and table lean on each other: after a large batch they need a few turns to agree.
             for _ in range(3 if len(y) > 100 and 2 * len(y) > len(self._y) else 1):
@@ -222,7 +223,7 @@ class DualActiveLearner:
 
     def out_of_sample_margins(self) -> tuple[Array, Array]:
         """For each label, the mean and variance of theta . z under a head that saw no label on its pair."""
-        mean, variance = self._fit.left_out(np.unique(self._pairs, return_inverse=True)[1])
+        mean, variance = self._fit.left_out()
         frozen = len(self._frozen_margins[0])
         mean[:frozen], variance[:frozen] = self._frozen_margins
         return mean, variance
@@ -277,7 +278,9 @@ class DualActiveLearner:
 
     @property
     def flagged_teachers(self) -> dict[int, str]:
-        """Who guesses, always picks one side or is reliably wrong. Strategies that choose teachers skip them."""
+        """Who guesses, always picks one side or is reliably wrong. Strategies that choose teachers skip them,
+        unless the reason is only that they "may be guessing".
+        """
         return dict(self._panel.flagged)
 
     @property

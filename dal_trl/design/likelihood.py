@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, like
@@ -15,6 +15,8 @@ MOST_INFORMATIVE_LOGIT = 2.3993572805154675
 DIRECT_WIDTH = 64
 MAX_NEWTON_STEPS = 200
 MAX_CG_STEPS = 30
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+_NODE_WEIGHTS /= _NODE_WEIGHTS.sum()
 
 
 def sigmoid_slope(logit: Array) -> Array:
@@ -25,6 +27,10 @@ def sigmoid_slope(logit: Array) -> Array:
 def information_weight(beta: Array, margin: Array) -> Array:
     """w = beta^2 sigmoid'(beta theta . z)."""
     return beta**2 * sigmoid_slope(beta * margin)
+
+
+def _entropy(logit: Array, y: Array) -> Array:
+    return np.log1p(np.exp(-np.abs(logit))) + np.where(logit > 0, 1 - y, y) * np.abs(logit)
 
 
 @dataclass
@@ -45,8 +51,7 @@ class Likelihood:
 
     def loss(self, margins: Array) -> float:
         logit, rest = self._logits(margins)
-        entropy = self.y * np.logaddexp(0, -logit) + (1 - self.y) * np.logaddexp(0, logit)
-        return float(entropy.sum() + self.centring * (rest**2).sum())
+        return float(_entropy(logit, self.y).sum() + self.centring * (rest**2).sum())
 
     def derivatives(self, margins: Array) -> tuple[Array, Array]:
         """The loss's first and second derivative in each row's margin."""
@@ -56,6 +61,16 @@ class Likelihood:
         if len(rest):
             return np.r_[slope, 2 * self.centring * rest], np.r_[curvature, np.full(len(rest), 2 * self.centring)]
         return slope, curvature
+
+    def laplace_correction(self, margins: Array, variance: Array, pair: Array) -> float:
+        """Sum over pairs of log E[p(its labels | f) / their Gaussian stand-in], for f ~ N(margin, variance)."""
+        slope, curvature = (derivative[:, None] for derivative in self.derivatives(margins))
+        away = np.sqrt(variance)[:, None] * _NODES
+        logit, y = self._logits(margins)[0][:, None], self.y[:, None]
+        rise = _entropy(logit + self.beta[:, None] * away, y) - _entropy(logit, y)
+        log_ratio = np.zeros((pair.max() + 1, len(_NODES)))
+        np.add.at(log_ratio, pair, slope * away + curvature * away**2 / 2 - rise)
+        return float(logsumexp(log_ratio, b=_NODE_WEIGHTS, axis=1).sum())
 
     def weighted_rows(self, weights: Array) -> Tensor:
         return self.rows * like(np.sqrt(weights), self.rows)[:, None]

@@ -12,6 +12,7 @@ from dal_trl.errors import InputError
 
 # The prior spread of one correction to the log of the scale.
 SCALE_STEP = 0.25
+REVERSAL_LOG_ODDS = 1.0
 
 
 class Panel:
@@ -47,11 +48,28 @@ class Panel:
         """From every label so far, with its out-of-sample margin."""
         self.voted_pairs, first, numbered = np.unique(pairs, return_index=True, return_inverse=True)
         self._votes = Votes(numbered, teachers, self.categories[pairs], y)
-        scale = _scale_of_known(self.known[teachers, self._votes.category], y, mean, variance)
-        margins = scale * mean[first], scale**2 * variance[first]
-        self._belief = estimate_rationality(self._votes, self.known, self.gold[self.voted_pairs], margins)
+        gold, beta = self.gold[self.voted_pairs], self.known[teachers, self._votes.category]
+
+        def belief_at(sign: int) -> Belief:
+            scale = sign * _scale_of_known(beta, y, sign * mean, variance)
+            return estimate_rationality(
+                self._votes, self.known, gold, (scale * mean[first], scale**2 * variance[first])
+            )
+
+        # A head first taught by a wrong teacher makes the good ones look wrong. Most teachers are not, and known
+        # teachers and gold are not: if the mirror image is likelier, the head is turned round.
+        self._belief = belief_at(1)
+        anchored = np.nansum((2 * y - 1) * _moderated(beta * mean, beta**2 * variance))
+        anchored += np.nansum((2 * gold - 1) * _moderated(self.typical * mean, self.typical**2 * variance)[first])
+        if self._belief.log_odds_reversed() > anchored + REVERSAL_LOG_ODDS:
+            self._belief = belief_at(-1)
         self.table = np.where(np.isnan(self.known), self._belief.mean, self.known)
         self.__dict__.pop("flagged", None)
+
+
+def _moderated(logit: Array, variance: Array) -> Array:
+    """The log odds that are left when an uncertain logit is averaged over."""
+    return logit / np.sqrt(1 + np.pi / 8 * variance)
 
 
 def _scale_of_known(beta: Array, y: Array, mean: Array, variance: Array) -> float:
@@ -62,7 +80,7 @@ def _scale_of_known(beta: Array, y: Array, mean: Array, variance: Array) -> floa
     given = beta > 0
     logit, spread, y = (beta * mean)[given], (beta**2 * variance)[given], y[given]
     log_scales = np.linspace(-1.5, 1.5, 61)[:, None]
-    moderated = logit / np.sqrt(np.exp(-2 * log_scales) + np.pi / 8 * spread)
+    moderated = _moderated(np.exp(log_scales) * logit, np.exp(2 * log_scales) * spread)
     loss = (np.logaddexp(0, moderated) - y * moderated).sum(1) + (log_scales[:, 0] / SCALE_STEP) ** 2 / 2
     return float(np.exp(log_scales[loss.argmin(), 0]))
 

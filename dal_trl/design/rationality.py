@@ -79,6 +79,11 @@ class Belief:
         inside = np.clip(levels, cumulative[..., 0], cumulative[..., -1])
         return np.interp(inside + shift, (cumulative + shift[..., None]).ravel(), self.values.ravel())
 
+    def log_odds_reversed(self) -> float:
+        """For the mirror image, in which head and teachers all have the other sign. Only the prior can tell."""
+        mirrored = np.interp(-BETA_GRID, BETA_GRID, _LEVEL_PRIOR / np.gradient(BETA_GRID)) * np.gradient(BETA_GRID)
+        return float(np.log(self.level_probability @ (mirrored / _LEVEL_PRIOR)).sum())
+
     def overall_draws(self, category_weights: Array, count: int = 400) -> Array:
         """[count, m] draws of each teacher's mean rationality over categories, weighed by shares [g] or [m, g].
 

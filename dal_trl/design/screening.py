@@ -8,9 +8,11 @@ from dal_trl.design.rationality import Belief, Votes
 FEWEST_VOTES = 15
 ONE_SIDED_SHARE = 0.95
 # A teacher guesses when, with this confidence, its rationality is below this share of the best teacher's.
-CONFIDENCE, USELESS_SHARE = 0.85, 0.3
+CONFIDENCE, USELESS_SHARE = 0.85, 0.25
 
-GUESSES, ONE_SIDED, WRONG = "guesses", "always picks one side", "is reliably wrong"
+GUESSES, ONE_SIDED, WRONG = "is little better than guessing", "always picks one side", "is reliably wrong"
+# Selection soon leaves a poor teacher alone, often before the evidence is firm. That is pointed out, and not acted on.
+SUSPECTED = "may be guessing"
 
 
 def screen_teachers(votes: Votes, belief: Belief, category_share: Array) -> dict[int, str]:
@@ -26,7 +28,7 @@ def screen_teachers(votes: Votes, belief: Belief, category_share: Array) -> dict
     best = int(overall.argmax())
     is_specialist = (belief.quantile(0.1) > USELESS_SHARE * overall[best]).any(1)
     reasons = {}
-    for teacher in np.flatnonzero((totals >= FEWEST_VOTES) & belief.std.any(1)).tolist():
+    for teacher in np.flatnonzero((totals >= FEWEST_VOTES) & (belief.std > 1e-6).any(1)).tolist():
         others = np.arange(count) != teacher
         # Where the better response is nearly always on one side, picking it is no fault.
         sides_vary = min(for_a[others].sum(), for_b[others].sum()) > 0.2 * totals[others].sum()
@@ -38,4 +40,6 @@ def screen_teachers(votes: Votes, belief: Belief, category_share: Array) -> dict
             reasons[teacher] = WRONG
         elif (draws[:, teacher] < USELESS_SHARE * draws[:, best]).mean() > CONFIDENCE:
             reasons[teacher] = GUESSES
+        elif overall[teacher] < USELESS_SHARE * overall[best]:
+            reasons[teacher] = SUSPECTED
     return reasons

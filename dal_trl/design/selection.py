@@ -124,6 +124,9 @@ class Selection:
         while len(picked) < wanted:
             table = self.exploration.draw(rng) if self.exploration else self.table
             scores = self._scores(pairs, margin, shortlist.variance, shortlist.reach, table, bonus)
+            if self.exploration:
+                trials = np.where(self.exploration.owed_a_trial(self.offers.load, self.offers.price), scores, -np.inf)
+                scores = trials if trials.max() > -np.inf else scores
             best = np.where(taken, -np.inf, self._break_ties(scores.max(1), self._priority[pairs]))
             member = int(best.argmax())
             if best[member] == -np.inf or (picked and best[member] < floor):

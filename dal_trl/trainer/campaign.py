@@ -45,6 +45,7 @@ class Campaign:
         self.is_exhausted = False
         self._outstanding: dict[int, Entry] = {}
         self._committed: dict[int, float] = {}
+        self._pointed_out: set[tuple[int, str]] = set()
 
     def open(
         self,
@@ -187,7 +188,6 @@ class Campaign:
         self.learner.decline(*self._indices([entry for entry in settled if entry.status != ANSWERED]))
         answered = [entry for entry in settled if entry.status == ANSWERED and entry.pair_id in self.seating.place]
         places, asked = self._indices(answered)
-        flagged = self.learner.flagged_teachers
         self.learner.update(
             places,
             [self.seating.seat[str(entry.answered_by)] for entry in answered],
@@ -196,7 +196,8 @@ class Campaign:
             asked=asked,
         )
         self.labels += answered
-        for seat, reason in self.learner.flagged_teachers.items() - flagged.items():
+        for seat, reason in sorted(self.learner.flagged_teachers.items() - self._pointed_out):
+            self._pointed_out.add((seat, reason))
             logger.warning("After %d labels, it seems that %r %s.", len(self.labels), self.seating.names[seat], reason)
 
     def _indices(self, entries: list[Entry]) -> tuple[list[Any], list[Any]]:

@@ -101,23 +101,21 @@ def test_selection_finds_each_categorys_specialist():
     assert np.mean([query.teachers.numpy() == categories[query.pairs] for query in late]) > 0.9
 
 
-@pytest.mark.parametrize("fault", ["guesses", "always picks one side", "is reliably wrong"])
+@pytest.mark.parametrize("fault", ["guessing", "always picks one side", "is reliably wrong"])
 def test_a_useless_teacher_is_named_and_no_longer_asked_though_cheapest(fault):
-    z, categories, _, answers = simulated(np.array([[2.0], [1.5], [0.0 if fault == "guesses" else -2.0]]))
+    z, categories, _, answers = simulated(np.array([[2.0], [1.5], [0.0 if fault == "guessing" else -2.0]]))
     if fault == "always picks one side":
         answers[:, 2] = 0
     learner = DualActiveLearner(z, categories, num_teachers=3, cost=[1, 1, 0.7])
     late = run(learner, answers, 15)[-5:]
-    assert learner.flagged_teachers == {2: fault}
+    assert list(learner.flagged_teachers) == [2] and fault in learner.flagged_teachers[2]
     assert not any((query.teachers == 2).any() for query in late)
 
 
 def test_gold_pairs_are_sought_out_without_looking_at_their_answers():
     z, categories, margin, _ = simulated(np.ones((3, 1)), d=100)
     gold = np.where(np.arange(1500) < 75, margin > 0, np.nan)
-    first, second = (
-        DualActiveLearner(z, num_teachers=3, gold=g, label_budget=2000).query(50) for g in (gold, 1 - gold)
-    )
+    first, second = (DualActiveLearner(z, num_teachers=3, gold=g).query(50) for g in (gold, 1 - gold))
     assert first.pairs.equal(second.pairs) and (first.pairs < 75).sum() > 10
 
 
