@@ -35,9 +35,15 @@ class HeadFit:
     _unapplied: list[Tensor]  # downdates that `_pool_variance` has yet to take in
 
     def __init__(
-        self, pool: Pool, prior_precision: float | None, prior_mean: Array | None, typical_beta: float, exact: bool
+        self,
+        pool: Pool,
+        prior_precision: float | None,
+        prior_mean: Array | None,
+        typical_beta: float,
+        exact: bool,
+        cautious: bool,
     ) -> None:
-        self.pool, self.exact = pool, exact
+        self.pool, self.exact, self._cautious = pool, exact, cautious
         self._tunes_prior = prior_precision is None
         self._expected_precision = (typical_beta / EXPECTED_LOGIT_SPREAD) ** 2
         self.prior_precision = prior_precision / pool.scale**2 if prior_precision else self._expected_precision
@@ -155,13 +161,15 @@ class HeadFit:
         """log p(labels | lambda) + log p(lambda), up to a constant.
 
         Laplace's value alone favours too strong a prior while labels are fewer than features, so it is corrected
-        pair by pair.
+        pair by pair. A `cautious` fit, whose weights are themselves guesses, keeps that lean: it measured better.
         """
         likelihood, precision = self.likelihood, self.prior_precision
         margins = likelihood.margins(self.theta)
         laplace = -likelihood.loss(margins) - precision * float((self.theta - self.prior_mean).square().sum()) / 2
         laplace += (self.pool.width * math.log(precision) - self.covariance.log_det) / 2
         hyperprior = -((math.log(precision / self._expected_precision) / HYPERPRIOR_SPREAD) ** 2) / 2
+        if self._cautious:
+            return laplace + hyperprior
         return (
             laplace + likelihood.laplace_correction(margins, self._variance_of_labels(), self._numbered()) + hyperprior
         )

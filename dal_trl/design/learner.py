@@ -306,7 +306,7 @@ class DualActiveLearner:
         mean = None if prior_mean is None else host(prior_mean)
         if mean is not None and (mean.shape != (pool.width,) or not np.isfinite(mean).all()):
             raise InputError(f"`prior_mean` must be {pool.width} finite numbers, got shape {list(mean.shape)}.")
-        return HeadFit(pool, self._given_precision, mean, self._panel.typical, self.exact)
+        return HeadFit(pool, self._given_precision, mean, self._panel.typical, self.exact, self._panel.is_learned)
 
     def _stages(self, count: int, committed: int) -> list[Stage]:
         i_optimal = self._criterion == "i_optimal"

@@ -12,7 +12,7 @@ from dal_trl.errors import InputError
 
 # The prior spread of one correction to the log of the scale.
 SCALE_STEP = 0.25
-REVERSAL_LOG_ODDS = 1.0
+REVERSAL_LOG_ODDS = 2.0
 
 
 class Panel:

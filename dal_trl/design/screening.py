@@ -8,7 +8,7 @@ from dal_trl.design.rationality import Belief, Votes
 FEWEST_VOTES = 15
 ONE_SIDED_SHARE = 0.95
 # A teacher guesses when, with this confidence, its rationality is below this share of the best teacher's.
-CONFIDENCE, USELESS_SHARE = 0.85, 0.25
+CONFIDENCE, USELESS_SHARE = 0.9, 0.25
 
 GUESSES, ONE_SIDED, WRONG = "is little better than guessing", "always picks one side", "is reliably wrong"
 # Selection soon leaves a poor teacher alone, often before the evidence is firm. That is pointed out, and not acted on.
