@@ -9,6 +9,10 @@ class InputError(DalError, ValueError):
     """An argument, a setting or a file cannot be used as given."""
 
 
+class EncodingError(InputError):
+    """A file is in a code page that cannot be told from its bytes."""
+
+
 class PoolExhaustedError(InputError):
     """More queries are wanted than the pool and the teachers can supply."""
 

@@ -1,6 +1,7 @@
 """The `dal-trl` command: it parses arguments and prints. Results go to stdout, progress to stderr."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -35,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     command = parser.parse_args(argv[:1]).command
     show_progress(os.environ.get("RANK", "0") == "0")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no crash
     module = {"import": "import_answers"}.get(command, command.replace("-", "_"))
     try:
         import_module(f"dal_trl.cli.{module}").run(argv[1:])

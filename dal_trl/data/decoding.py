@@ -7,7 +7,7 @@ import re
 import zlib
 from pathlib import Path
 
-from dal_trl.errors import InputError
+from dal_trl.errors import EncodingError, InputError
 
 logger = logging.getLogger(__name__)
 
@@ -66,7 +66,7 @@ def _unmarked(content: bytes, path: Path) -> str:
 
 def _undecodable(path: Path, content: bytes, position: int) -> InputError:
     line = content.count(b"\n", 0, position) + 1
-    return InputError(
+    return EncodingError(
         f"{path}, line {line}: the encoding is not UTF-8 and cannot be told from the bytes. Save the file as UTF-8, "
         "or name its code page with --encoding (cp1250, cp1251, shift_jis, ...)."
     )

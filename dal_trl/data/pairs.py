@@ -12,6 +12,7 @@ from dal_trl.data.columns import VOTE_PREFIX, ReadOptions
 from dal_trl.data.records import Pair, Record, digest, plain_text, uniform_from
 from dal_trl.data.rows import Row, read_rows
 from dal_trl.data.sides import chosen_is_b, matching_forms
+from dal_trl.data.spellings import unify_names
 from dal_trl.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -70,6 +71,9 @@ def read_pairs(
         elif not _merge(by_id[record.pair.id], record, row):
             result.skipped.append(f"{row.place}: repeats an earlier row")
     result.records = list(by_id.values())
+    unify_names(result.records)
+    if need_text and 2 * sum(not (r.pair.prompt or r.tokens) for r in result.records) > len(result.records):
+        logger.warning("Most pairs have no prompt. If the file has one under another name: --columns prompt=NAME.")
     if result.skipped:
         logger.warning("Skipped %d rows. The first: %s.", len(result.skipped), result.skipped[0])
     return result
@@ -108,15 +112,15 @@ def _turned_round(record: Record) -> Record:
 
 
 def _reason_to_skip(row: Row, is_first: bool) -> str | None:
-    responses = {
-        name: row.values[name] for name in ("chosen", "rejected", "response_a", "response_b") if name in row.values
-    }
-    filled = sum(not is_blank(value) for value in row.raw.values())
-    if filled <= 1 and all(map(is_blank, responses.values())) and (responses or not is_first):
+    """Notes, totals and the like, which have no responses and no answers; and rows with a null response."""
+    values = row.values
+    if "chosen_ids" in values:
+        return None
+    responses = [values[name] for name in ("chosen", "rejected", "response_a", "response_b") if name in values]
+    answers = [value for name, value in values.items() if name.startswith(("votes", "gold", "preference"))]
+    if all(map(is_blank, responses + answers)) and (responses or answers or (len(row.raw) == 1 and not is_first)):
         return "holds no pair"
-    if "chosen_ids" not in row.values and None in responses.values():
-        return "a response is null"
-    return None
+    return "a response is null" if None in responses else None
 
 
 def _record(row: Row, need_text: bool) -> Record:
@@ -128,6 +132,8 @@ def _record(row: Row, need_text: bool) -> Record:
     first, second = ("chosen", "rejected") if ranked else ("response_a", "response_b")
     texts: tuple[Any, Any, Any] = "", "", ""
     if values.get(first) is not None and values.get(second) is not None:
+        if need_text and not ranked and "prompt" not in values and isinstance(values[first], str):
+            raise row.lacks(NEEDED)
         prompt = None if values.get("prompt") is None else text_cell(values["prompt"], "prompt")
         texts = matching_forms(prompt, text_cell(values[first], first), text_cell(values[second], second))
     elif tokens is None and (need_text or is_blank(values.get("id"))):

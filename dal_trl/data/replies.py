@@ -1,7 +1,7 @@
 """People's answers, from a filled-in spreadsheet or a Label Studio export."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dal_trl._files import PathLike
@@ -9,7 +9,7 @@ from dal_trl.data.answers import PASSES, answer_word, parse_answer
 from dal_trl.data.cells import name_cell
 from dal_trl.data.columns import ReadOptions
 from dal_trl.data.rows import Row, read_rows
-from dal_trl.errors import InputError
+from dal_trl.errors import EncodingError, InputError
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ def read_replies(path: PathLike, options: ReadOptions | None = None) -> tuple[li
     replies, problems = [], []
     has_answers = False
     first: Row | None = None
-    for row in read_rows(path, options):
+    for row in _rows(path, options or ReadOptions()):
         is_export = "annotations" in row.raw
         first = first or row
         has_answers |= is_export or ("preference" in row.values and bool({"task", "id"} & row.values.keys()))
@@ -42,6 +42,14 @@ def read_replies(path: PathLike, options: ReadOptions | None = None) -> tuple[li
     if first and not has_answers:
         raise first.lacks("`task` and `answer`, as in the file of tasks, or to be Label Studio's JSON export")
     return replies, problems
+
+
+def _rows(path: PathLike, options: ReadOptions) -> list[Row]:
+    try:
+        return list(read_rows(path, options))
+    except EncodingError:
+        # Task ids and answers are ASCII, so they read the same in every code page.
+        return list(read_rows(path, replace(options, encoding="latin-1")))
 
 
 def _sheet_row(row: Row) -> Iterator[tuple[Any, Any, str | None]]:

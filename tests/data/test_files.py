@@ -55,6 +55,8 @@ SAVED = {
     "sep.csv": ("sep=;\n" + as_csv(delimiter=";")).encode(),
     "title.csv": as_csv([["Votes, March"], [], HEADER, TABLE[0], [""] * 8, *TABLE[1:], []]).encode(),
     "header.csv": as_csv([[" ID", "Prompt ", "Response A", "responseB", "CATEGORY", *HEADER[5:]], *TABLE]).encode(),
+    "total.csv": as_csv([[*HEADER, "n"], *TABLE, ["Total", *[""] * 7, "3"]]).encode(),
+    "spelling.csv": as_csv([HEADER, *TABLE[:2], [*TABLE[2][:4], "Food.", *TABLE[2][5:]]]).encode(),
     "typed.csv": as_csv([HEADER, *TYPED]).encode(),
     "bom.jsonl": ("\n" + JSONL.replace("\n", "\r\n\r\n")).encode("utf-8-sig"),
     "utf16.jsonl": JSONL.encode("utf-16"),
@@ -123,8 +125,9 @@ def test_an_implicit_prompt_ends_at_the_last_shared_assistant_turn():
         ("a.csv", "prompt,chosen,rejected\np,one, two,three\n", "row 2: 4 cells"),
         ("a.csv", 'prompt,chosen,rejected\np,"open,r\np,c,r\n', "row 2: a quote is not closed"),
         ("a.csv", "prompt,Prompt,chosen,rejected\np,q,c,r\n", "two columns"),
-        ("a.csv", "id,response_a,response_b,gold\n1,x,y,a\n2,x,y,both\n", "row 3: gold: 'both' is not an answer"),
-        ("a.csv", "id,response_a,response_b\n1,x,y\n1,x,z\n", "row 3: the id '1' is already used"),
+        ("a.csv", "prompt,response_a,response_b,gold\n1,x,y,a\n2,x,y,both\n", "row 3: gold: 'both' is not an answer"),
+        ("a.csv", "question,response_a,response_b\nq,x,y\n", "column is missing.*'question'"),
+        ("a.csv", "id,prompt,response_a,response_b\n1,p,x,y\n1,p,x,z\n", "row 3: the id '1' is already used"),
         ("a.csv", "chosen;rejected;margin\nx;y;1,234\n", "row 2: `margin`.*decimal"),
         ("a.jsonl", '{"chosen": "x", "rejected": "y"}\n{"chosen": "x"\n{"chosen": "x"}', "line 2: not valid JSON"),
         ("a.jsonl", '{"chosen": "x", "rejected": {"a": 1}}\n', "line 1: `rejected` must be text"),
@@ -180,6 +183,6 @@ def test_a_damaged_file_is_read_or_refused_with_its_name(tmp_path_factory, name,
     path = tmp_path_factory.mktemp("damaged") / name
     path.write_bytes(SAVED[name][:at] + damage + (b"" if cut else SAVED[name][at:]))
     try:
-        assert len(read_pairs(path).records) <= 4
+        assert len(read_pairs(path).records) <= 5
     except InputError as error:
         assert name in str(error)

@@ -92,6 +92,12 @@ def test_a_bad_file_names_every_bad_row_and_changes_nothing(waiting):
     assert len(labels_of(run)) == 1
 
 
+def test_a_sheet_saved_in_any_code_page(waiting):
+    _, run, tasks = waiting
+    (run / "in.csv").write_text(f"task,prompt,answer\n{tasks[0]['task']},Привет,b\n", encoding="cp1251")
+    assert import_answers(run, run / "in.csv").answers == 1
+
+
 def test_a_workbook_filled_in_by_hand(waiting):
     _, run, _ = waiting
     book = openpyxl.load_workbook(run / "tasks" / "ann-round-1.xlsx")

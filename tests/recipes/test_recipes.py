@@ -1,0 +1,191 @@
+"""Every recipe that can run on a CPU is run on a tiny model; the rest are parsed."""
+
+import json
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+import yaml
+from accelerate.commands.config.config_args import load_config_from_file
+
+from dal_trl import PessimisticReward, load_teachers
+from recipes.paper import llm_experiment
+from recipes.train_reward import make_parser
+from tests import tiny
+from tests.helpers import ROOT, python, write_jsonl
+
+RECIPES = ROOT / "recipes"
+LAUNCH = ("-m", "accelerate.commands.launch", "--config_file", RECIPES / "accelerate" / "cpu.yaml")
+
+
+@pytest.fixture
+def dataset(tmp_path, monkeypatch):
+    monkeypatch.setenv("HF_DATASETS_CACHE", str(tmp_path / "datasets"))
+    (tmp_path / "data").mkdir()
+    write_jsonl(tmp_path / "data" / "train.jsonl", tiny.rows(60))
+    write_jsonl(tmp_path / "data" / "test.jsonl", tiny.rows(10, seed=1))
+    return tmp_path / "data"
+
+
+@pytest.fixture
+def run_recipe(monkeypatch, capsys):
+    def run(module, *arguments):
+        monkeypatch.setattr(sys, "argv", [module, *map(str, arguments)])
+        monkeypatch.delitem(sys.modules, f"recipes.{module}", raising=False)
+        runpy.run_module(f"recipes.{module}", run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def figures(table, row):
+    line = next(line for line in table.splitlines() if line.startswith(f"| {row} |"))
+    return [float(cell.split()[0]) for cell in line.split("|")[2:-1]]
+
+
+@pytest.mark.parametrize("tune", ["head", "lora"])
+def test_the_reward_recipe_under_accelerate_launch(tune, base, dataset, tmp_path):
+    config = RECIPES / "configs" / f"gemma_{tune}.yaml"
+    flags = ["--model_name_or_path", base, "--dataset_name", dataset, "--output_dir", tmp_path / "run"]
+    python(*LAUNCH, RECIPES / "train_reward.py", "--config", config, *flags, "--label_budget", 20)
+    summary = json.loads((tmp_path / "run" / "summary.json").read_text())
+    assert (summary["tune"], summary["labels"], summary["eval_pairs"]) == (tune, 20, 10)
+    assert PessimisticReward.from_pretrained(tmp_path / "run").posterior.labels == 20
+
+
+@pytest.mark.parametrize("method", ["grpo", "ppo"])
+def test_the_policy_recipes_under_accelerate_launch(method, base, finished_run, dataset, tmp_path):
+    if method == "ppo":
+        pytest.importorskip("trl.experimental.ppo", reason="TRL has PPO up to 1.12.0; `make test-ppo` runs this")
+    short = {
+        "ppo": ["--total_episodes", 8, "--response_length", 4],
+        "grpo": ["--max_steps", 1, "--max_completion_length", 4],
+    }
+    flags = ["--model_name_or_path", base, "--dataset_name", dataset, "--reward_run", finished_run, *short[method]]
+    config = ["--config", RECIPES / "configs" / f"{method}.yaml", "--use_cpu", "--bf16", "false"]
+    python(*LAUNCH, "-m", f"recipes.{method}", *config, *flags, "--output_dir", tmp_path / "policy")
+    assert (tmp_path / "policy" / "adapter_model.safetensors").is_file()
+
+
+def test_the_configs_that_need_a_gpu_parse():
+    _, args, model = make_parser().parse_args_and_config(["--config", str(RECIPES / "configs" / "gemma_qlora.yaml")])
+    assert model.load_in_4bit and model.use_peft and args.label_budget == 2000
+    launchers = {path.stem: load_config_from_file(str(path)) for path in (RECIPES / "accelerate").iterdir()}
+    assert {name: config.num_processes for name, config in launchers.items()} == {
+        "cpu": 1,
+        "one_gpu": 1,
+        "multi_gpu": 8,
+        "multi_node": 16,
+    }
+    for path in (RECIPES / "paper").glob("gemma_7b_*.yaml"):
+        args = llm_experiment.parse(["--config", str(path)])
+        assert (
+            yaml.safe_load(path.read_text()).keys()
+            <= vars(llm_experiment.parse(["--model_name_or_path=m", "--dataset_name=d", "--teachers=t"])).keys()
+        )
+        assert args.budgets[-1] == 5000 and len(load_teachers(ROOT / args.teachers)) == 3
+    assert [t.kind for t in load_teachers(RECIPES / "teachers" / "judge_and_person.yaml")] == ["openai", "person"]
+
+
+def test_the_llm_experiment_with_simulated_teachers_and_with_judges(run_recipe, base, tmp_path):
+    pool = write_jsonl(tmp_path / "pool.jsonl", tiny.rows(50))
+    flags = [
+        "--model_name_or_path",
+        base,
+        "--dataset_name",
+        pool,
+        "--seeds",
+        2,
+        "--budgets",
+        20,
+        "--output_dir",
+        tmp_path,
+    ]
+    (tmp_path / "judges.yaml").write_text(f"one: {{kind: local, model: {base}}}\ntwo: {{kind: simulated}}")
+    for teachers in (RECIPES / "teachers" / "simulated.yaml", tmp_path / "judges.yaml"):
+        assert 0 < figures(run_recipe("paper.llm_experiment", *flags, "--teachers", teachers), "random, %")[0] <= 100
+
+
+def test_the_papers_simulation(run_recipe, tmp_path):
+    small = ["--seeds", 6, "--batches", 50, "--budgets", 300, "--plot", tmp_path / "plot.png"]
+    errors = re.findall(r"\| 50 \| (\w+) \| \S+ \| \S+ \| (\S+) ±", run_recipe("paper.simulation", "table", *small))
+    assert len(errors) == 5 and float(dict(errors)["dual"]) < float(dict(errors)["random"])
+    assert figures(run_recipe("paper.simulation", "dimension", *small), "d = 10")[0] > 0
+    assert figures(run_recipe("paper.simulation", "rationality", *small), "U(0, 3)")[0] > 0
+    found = run_recipe("paper.simulation", "equivalence", *small)
+    assert figures(found, "dual") < figures(found, "random")
+
+
+def test_the_benchmarks_run(run_recipe, base, tmp_path):
+    rng = np.random.default_rng(0)
+    pairs = {"chosen": np.arange(300), "rejected": 300 + np.arange(300), "prompt": np.arange(300) // 3}
+    features = rng.normal(size=(600, 8)) + (np.arange(600) < 300)[:, None]
+    np.savez(
+        tmp_path / "pairs",
+        features=features,
+        category=np.arange(300) % 2,
+        length_difference=rng.normal(size=300),
+        **pairs,
+    )
+    assert (
+        figures(run_recipe("benchmarks.teachers", tmp_path / "pairs.npz", "--seeds", 2, "--budgets", 100), "plain, %")[
+            0
+        ]
+        > 60
+    )
+
+    candidates = rng.normal(size=(5, 16, 8))
+    np.savez(
+        tmp_path / "candidates", features=candidates, scores=candidates.sum(-1), row=np.arange(5), prompt=np.arange(5)
+    )
+    texts = write_jsonl(tmp_path / "texts.jsonl", [{"responses": ["x" * n for n in range(16)]}] * 5)
+    found = run_recipe(
+        "benchmarks.best_of_n",
+        tmp_path / "pairs.npz",
+        tmp_path / "candidates.npz",
+        texts,
+        "--seeds",
+        2,
+        "--labels",
+        100,
+    )
+    assert figures(found, "greedy")[-1] > 80
+
+    found = run_recipe(
+        "benchmarks.selection_speed",
+        "--pairs",
+        1000,
+        "--width",
+        80,
+        "--labels",
+        400,
+        "--samples",
+        1,
+        "--peers",
+        "plain",
+    )
+    assert float(re.findall(r"([\d.]+)%", found)[-1]) > 99
+    found = run_recipe("benchmarks.feature_speed", write_jsonl(texts, tiny.rows(16)), "--model_name_or_path", base)
+    ours, theirs = map(float, re.findall(r"\d\.\d{6}\b", found.splitlines()[-1]))
+    assert ours == pytest.approx(theirs, abs=1e-4)
+    found = run_recipe(
+        "benchmarks.overoptimisation", "--seeds", 1, "--steps", 2, "--labels", 20, "--plot", tmp_path / "plot.png"
+    )
+    assert 0.5 < figures(found, "plain")[3] < 1
+
+    votes = [
+        row | {"votes": {"one": "ab"[n % 2], "two": "ab"[n % 2], "three": "a"}}
+        for n, row in enumerate(tiny.unlabelled(40))
+    ]
+    flags = ["--model_name_or_path", base, "--dear", "one", "--seeds", 2, "--budgets", 20]
+    assert "one at 10: spend" in run_recipe("benchmarks.real_votes", write_jsonl(texts, votes), *flags)
+
+
+def test_the_simulations_of_uncertainty():
+    from recipes.benchmarks.uncertainty import coverage, four_actions
+
+    greedy, *_, pessimistic = np.mean([four_actions(seed, 1000) for seed in range(10)], axis=0)
+    assert greedy > 0.08 and pessimistic < 0.01
+    assert 0.82 < np.mean([coverage(seed, 10, 300, known=True) for seed in range(16)]) < 0.97
