@@ -48,6 +48,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(str(error))
     except OSError as error:
         return _fail(f"{error}. Check the path and the free disk space, then run the same command again.")
+    except Exception as error:
+        if "No space left" not in str(error):  # safetensors and torch report it in their own types
+            raise
+        return _fail("The disk is full. Free some space and run the same command again: recorded answers are kept.")
     except KeyboardInterrupt:
         print("Interrupted. Recorded answers are kept; run the same command to go on.", file=sys.stderr)
         return 130

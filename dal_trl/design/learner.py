@@ -181,7 +181,8 @@ class DualActiveLearner:
         if self._panel.is_learned:
             # Head and table lean on each other: after a large batch they need a few turns to agree.
             for _ in range(3 if len(y) > 100 and 2 * len(y) > len(self._y) else 1):
-                self._panel.learn(self._pairs, self._teachers, self._y, *self.out_of_sample_margins())
+                sign = self._panel.learn(self._pairs, self._teachers, self._y, *self.out_of_sample_margins())
+                self._frozen_margins[0][:] *= sign
                 self._fit.reweigh(self.label_rationality)
         self._posterior = None
 

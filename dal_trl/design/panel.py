@@ -1,12 +1,12 @@
 """The teachers' table of rationality: given, learned, or some of each."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dal_trl.design.arrays import Array, host
-from dal_trl.design.rationality import Belief, Votes, estimate_rationality, typical_rationality
+from dal_trl.design.belief import Belief, Votes
+from dal_trl.design.rationality import estimate_rationality, typical_rationality
 from dal_trl.design.screening import screen_teachers
 from dal_trl.errors import InputError
 
@@ -32,6 +32,7 @@ class Panel:
         self.voted_pairs = nothing = np.empty(0, np.int64)
         self._votes = Votes(nothing, nothing, nothing, np.empty(0))
         self._belief: Belief | None = None
+        self.flagged: dict[int, str] = {}
 
     @property
     def belief(self) -> Belief:
@@ -40,12 +41,8 @@ class Panel:
             self._belief = estimate_rationality(self._votes, known, np.empty(0), (np.empty(0), np.empty(0)))
         return self._belief
 
-    @cached_property
-    def flagged(self) -> dict[int, str]:
-        return screen_teachers(self._votes, self.belief, self.category_share) if self.is_learned else {}
-
-    def learn(self, pairs: Array, teachers: Array, y: Array, mean: Array, variance: Array) -> None:
-        """From every label so far, with its out-of-sample margin."""
+    def learn(self, pairs: Array, teachers: Array, y: Array, mean: Array, variance: Array) -> int:
+        """From every label so far, with its out-of-sample margin. Returns -1 if the head is to turn round, else 1."""
         self.voted_pairs, first, numbered = np.unique(pairs, return_index=True, return_inverse=True)
         self._votes = Votes(numbered, teachers, self.categories[pairs], y)
         gold, beta = self.gold[self.voted_pairs], self.known[teachers, self._votes.category]
@@ -61,10 +58,12 @@ class Panel:
         self._belief = belief_at(1)
         anchored = np.nansum((2 * y - 1) * _moderated(beta * mean, beta**2 * variance))
         anchored += np.nansum((2 * gold - 1) * _moderated(self.typical * mean, self.typical**2 * variance)[first])
-        if self._belief.log_odds_reversed() > anchored + REVERSAL_LOG_ODDS:
-            self._belief = belief_at(-1)
+        sign = -1 if self._belief.log_odds_reversed() > anchored + REVERSAL_LOG_ODDS else 1
+        if sign < 0:
+            self._belief = belief_at(sign)
         self.table = np.where(np.isnan(self.known), self._belief.mean, self.known)
-        self.__dict__.pop("flagged", None)
+        self.flagged = screen_teachers(self._votes, self._belief, self.category_share)
+        return sign
 
 
 def _moderated(logit: Array, variance: Array) -> Array:

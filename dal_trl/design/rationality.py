@@ -7,15 +7,14 @@ agreement (votes on one pair share u) and gold. Beta and u live on grids; votes 
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy.special import log_expit, logsumexp, ndtr
 
 from dal_trl.design.arrays import Array
+from dal_trl.design.belief import BETA_GRID, LEVEL_PRIOR, Belief, Votes, bump
 
-BETA_GRID = 0.4 * np.sinh(np.arange(-35, 47) * 0.08)
 _MARGIN_EDGES = np.sinh(np.linspace(-3.6, 3.6, 41))
 MARGIN_GRID = (_MARGIN_EDGES[1:] + _MARGIN_EDGES[:-1]) / 2
 VOTE_LEVELS = 20
@@ -28,77 +27,6 @@ CATEGORY_SPREADS = {0.1: 0.2, 0.25: 0.25, 0.5: 0.4, 0.9: 0.15}
 # Teachers can be wrong together. Factors on the log odds of their consensus that gold may call for, with log priors.
 TEMPERS = {1.0: 0.0, 0.6: -2.0, 0.3: -2.0, 0.1: -2.0}
 MOST_SWEEPS = 30
-
-
-@dataclass
-class Votes:
-    """Vectors with one entry a vote; `pair` numbers the voted pairs from 0."""
-
-    pair: Array
-    teacher: Array
-    category: Array
-    y: Array
-
-
-@dataclass
-class Belief:
-    """The posterior over rationality.
-
-    Attributes:
-        probability: [m, g, grid].
-        values: [m, g, grid], the rationality that each grid point stands for.
-        counts: [m, g] votes.
-        residual: tau.
-        trust: the power given to evidence other than gold.
-        margin_mean, margin_variance: of u for each voted pair, given its votes and gold.
-    """
-
-    probability: Array
-    values: Array
-    counts: Array
-    residual: float
-    trust: float
-    margin_mean: Array
-    margin_variance: Array
-    level_probability: Array
-
-    @property
-    def mean(self) -> Array:
-        return (self.probability * self.values).sum(-1)
-
-    @property
-    def std(self) -> Array:
-        return np.sqrt((self.probability * (self.values - self.mean[..., None]) ** 2).sum(-1))
-
-    def quantile(self, level: float | Array) -> Array:
-        """[..., m, g], interpolated between grid points; `level` is a number or [..., m, g]."""
-        levels = np.broadcast_to(level, np.broadcast_shapes(np.shape(level), self.counts.shape))
-        cumulative = self.probability.cumsum(-1) - self.probability / 2
-        # The cells' distributions are laid end to end, so that one interpolation serves them all.
-        shift = 2.0 * np.arange(self.counts.size).reshape(self.counts.shape)
-        inside = np.clip(levels, cumulative[..., 0], cumulative[..., -1])
-        return np.interp(inside + shift, (cumulative + shift[..., None]).ravel(), self.values.ravel())
-
-    def log_odds_reversed(self) -> float:
-        """For the mirror image, in which head and teachers all have the other sign. Only the prior can tell."""
-        mirrored = np.interp(-BETA_GRID, BETA_GRID, _LEVEL_PRIOR / np.gradient(BETA_GRID)) * np.gradient(BETA_GRID)
-        return float(np.log(self.level_probability @ (mirrored / _LEVEL_PRIOR)).sum())
-
-    def overall_draws(self, category_weights: Array, count: int = 400) -> Array:
-        """[count, m] draws of each teacher's mean rationality over categories, weighed by shares [g] or [m, g].
-
-        The cells of one teacher move together through its level, so their quantiles are drawn with the share
-        of their variance that the level explains in common.
-        """
-        rng = np.random.default_rng(0)
-        level_mean = self.level_probability @ BETA_GRID
-        level_variance = self.level_probability @ BETA_GRID**2 - level_mean**2
-        cell_variance = self.probability @ BETA_GRID**2 - (self.probability @ BETA_GRID) ** 2
-        common = np.clip(level_variance[:, None] / np.maximum(cell_variance, 1e-12), 0, 1)
-        common = common * np.minimum(1, cell_variance / np.maximum(cell_variance.max(1, keepdims=True), 1e-12))
-        shared, own = rng.normal(size=(count, len(common), 1)), rng.normal(size=(count, *common.shape))
-        levels = ndtr(np.sqrt(common) * shared + np.sqrt(1 - common) * own)
-        return (self.quantile(levels) * category_weights).sum(-1)
 
 
 def estimate_rationality(
@@ -144,7 +72,6 @@ def estimate_rationality(
         values=np.where(np.isnan(known)[..., None], scale * values, known[..., None]),
         counts=np.bincount(model.cell, minlength=known.size).reshape(known.shape),
         residual=residual / unit,
-        trust=model.trust,
         margin_mean=margin_mean / unit,
         margin_variance=(_product(margin, MARGIN_GRID**2) - margin_mean**2) / unit**2,
         level_probability=model.levels,
@@ -173,13 +100,13 @@ class _Model:
         self._sign_fits = np.where(has_gold[:, None], (MARGIN_GRID > 0) == (gold[:, None] == 1), 1.0)
         self._has_overlap = len(self.pair) > len(gold)
         self.sees_residual = self._has_overlap or bool(has_gold.any())
-        self.trust = 1.0
+        self._trust = 1.0
         self._to_cell = np.zeros((len(self.pair), len(BETA_GRID)))
         self.cells, self.levels = _pool_cells(self._by_cell(self._to_cell), known)
 
     def settle(self, margin_prior: Array) -> None:
         if self._gold_vote.any():
-            self.trust = self._test_against_gold(margin_prior)
+            self._trust = self._test_against_gold(margin_prior)
         self._propagate(margin_prior * self._sign_fits)
 
     def log_evidence(self, margin_prior: Array) -> float:
@@ -190,7 +117,7 @@ class _Model:
 
     def _test_against_gold(self, margin_prior: Array) -> float:
         """How far to trust the other evidence, from how well it alone predicts the gold answers."""
-        self.trust = 1.0
+        self._trust = 1.0
         self._propagate(margin_prior)
         consensus = _normalised(self._log_margin(margin_prior, self._to_pair()))
         right = (consensus * self._sign_fits).sum(1)[np.unique(self.pair[self._gold_vote])].clip(1e-6, 1 - 1e-6)
@@ -204,7 +131,7 @@ class _Model:
             to_pair = self._to_pair()
             others = _normalised(self._log_margin(margin_prior, to_pair)[self.pair] - to_pair)
             message = np.log(self._through_tables(others, transposed=True))
-            message *= np.where(self._gold_vote, 1.0, self.trust)[:, None]
+            message *= np.where(self._gold_vote, 1.0, self._trust)[:, None]
             self._to_cell = message if sweep == 0 else (self._to_cell + 2 * message) / 3
             before = self.cells
             self.cells, self.levels = _pool_cells(self._by_cell(self._to_cell), self.known)
@@ -237,7 +164,7 @@ def _pool_cells(log_likelihood: Array, known: Array) -> tuple[Array, Array]:
     cells, levels, log_evidence = [], [], []
     for spread, kernel in _KERNELS.items():
         given_level = _product(likelihood, kernel.T) + 1e-300
-        log_level = np.log(_LEVEL_PRIOR) + np.log(given_level).reshape(*known.shape, -1).sum(1)
+        log_level = np.log(LEVEL_PRIOR) + np.log(given_level).reshape(*known.shape, -1).sum(1)
         levels.append(_normalised(log_level))
         cells.append(likelihood * _product(np.repeat(levels[-1], known.shape[1], axis=0) / given_level, kernel))
         log_evidence.append(logsumexp(log_level, axis=1).sum() + math.log(CATEGORY_SPREADS[spread]))
@@ -278,14 +205,7 @@ def _product(left: Array, right: Array) -> Array:
     return (torch.from_numpy(left) @ torch.from_numpy(right)).numpy()
 
 
-def _bump(centre: Array | float, spread: Array | float) -> Array:
-    weights = np.exp(-(((BETA_GRID - centre) / spread) ** 2) / 2) * np.gradient(BETA_GRID)
-    return weights / weights.sum(-1, keepdims=True)
-
-
-# Most teachers are of some use; a few guess, are far sharper, or are reliably wrong.
-_LEVEL_PRIOR = 0.85 * _bump(1.0, 0.45) + 0.05 * _bump(0.0, 0.1) + 0.1 * _bump(1.0, 2.0)
 _KERNELS = {
-    spread: 0.98 * _bump(BETA_GRID[:, None], spread * (0.5 + 0.5 * np.abs(BETA_GRID[:, None]))) + 0.02 * _LEVEL_PRIOR
+    spread: 0.98 * bump(BETA_GRID[:, None], spread * (0.5 + 0.5 * np.abs(BETA_GRID[:, None]))) + 0.02 * LEVEL_PRIOR
     for spread in CATEGORY_SPREADS
 }

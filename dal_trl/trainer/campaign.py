@@ -108,7 +108,9 @@ class Campaign:
 
     def advance(self, share: float, before_selecting: Callable[[], None]) -> None:
         """Go on until this share of the budget is answered or outstanding."""
-        while self._progress() < share - 1e-9 or (share >= 1 and self.round < self._recorded_rounds):
+        while self._progress() < share - 1e-9 or (
+            self.round < self._recorded_rounds and (share >= 1 or (share and not self.labels))
+        ):
             if self.round < self._recorded_rounds:
                 self._replay_round()
             elif self.is_exhausted or not self._open_round(before_selecting):

@@ -14,10 +14,11 @@ STATE_FILE = "trainer_state.json"
 FORMAT_VERSION = 1
 
 
-def mark(folder: Path, lineage: str, temporary: bool) -> None:
+def mark(folder: Path, lineage: str, temporary: bool, budgets: list[Any]) -> None:
     """Begin a checkpoint. Trainer writes its state last, so a whole state file shows a whole checkpoint."""
     (folder / STATE_FILE).unlink(missing_ok=True)
-    write_json(folder / MARK_FILE, {"format_version": FORMAT_VERSION, "lineage": lineage, "temporary": temporary})
+    facts = {"lineage": lineage, "temporary": temporary, "budgets": budgets}
+    write_json(folder / MARK_FILE, {"format_version": FORMAT_VERSION, **facts})
 
 
 def latest(run: Path, lineage: str) -> Path | None:
@@ -28,6 +29,11 @@ def latest(run: Path, lineage: str) -> Path | None:
         if _read(folder / MARK_FILE).get("lineage") == lineage
     }
     return max((folder for folder in steps if steps[folder]), key=lambda folder: steps[folder] or 0, default=None)
+
+
+def progress(folder: Path) -> tuple[int, list[Any] | None]:
+    """A checkpoint's step, and the budgets that it was trained under."""
+    return _read(folder / STATE_FILE).get("global_step", 0), _read(folder / MARK_FILE).get("budgets")
 
 
 def drop_temporary(run: Path, lineage: str, keep: set[str]) -> None:

@@ -68,6 +68,10 @@ class ActiveRewardConfig(RewardConfig):
             self.bf16 = False
         super().__post_init__()
 
+    @property
+    def budgets(self) -> list[float | None]:
+        return [self.label_budget, self.cost_budget]
+
     def check(self) -> None:
         self.prior_precision = "auto" if self.prior_precision is None else self.prior_precision
         check_settings(self.strategy, self.criterion, self.batch, self.prior_precision, self.focus)

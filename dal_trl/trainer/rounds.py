@@ -47,6 +47,13 @@ class Schedule:
         steps = max(1, math.ceil(args.num_train_epochs * labels / batch))
         return Schedule(rounds, steps, steps * args.gradient_accumulation_steps, rounds * steps)
 
+    def resumed_at(self, step: int, budgets_changed: bool) -> "Schedule":
+        """A budget raised by less than a round, or under a fixed `max_steps`, still gets a round to be spent in."""
+        if step < self.total_steps or (step == self.total_steps and not budgets_changed):
+            return self
+        rounds = step // self.steps_per_round + 1 if budgets_changed else math.ceil(step / self.steps_per_round)
+        return replace(self, total_steps=rounds * self.steps_per_round)
+
 
 class Rounds(TrainerCallback):
     """Buys labels as an epoch begins, before its loader reads ahead; logs and checkpoints as it ends."""

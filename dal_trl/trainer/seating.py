@@ -136,6 +136,8 @@ class Seating:
 
     def _check_categories(self) -> None:
         for teacher in self.teachers:
-            for name in teacher.named_categories() - set(self.categories):
+            named = teacher.named_categories()
+            # A table that covers the whole pool may name more; otherwise a stray name is likely a misspelling.
+            for name in named - set(self.categories) if set(self.categories) - named else ():
                 have = ", ".join(map(repr, self.categories[:50])) if self.categories != [None] else "no `category`"
                 raise InputError(f"Teacher {teacher.name!r} names the category {name!r}, but the pool has {have}.")

@@ -207,7 +207,7 @@ class ActiveRewardTrainer(RewardTrainer):
         if self.args.should_save:
             checkpoints.drop_replaced_model(folder, isinstance(self.model, PeftModel), self.model.config.name_or_path)
             if rounds:
-                checkpoints.mark(folder, self.lineage, rounds.is_temporary_save)
+                checkpoints.mark(folder, self.lineage, rounds.is_temporary_save, self.args.budgets)
         super().save_model(str(folder), _internal_call=True)
         if self.args.should_save and posterior:
             save_posterior(posterior, folder, self.model, self.train_dataset[0]["chosen_ids"][:PROBE_TOKENS])
@@ -252,6 +252,8 @@ class ActiveRewardTrainer(RewardTrainer):
         found = self.group.on_main(lambda: checkpoints.latest(Path(self.args.output_dir), self.lineage))
         if found:
             logger.info("Resuming weights and optimizer from %s.", found)
+            step, budgets = checkpoints.progress(found)
+            self.schedule = self.schedule.resumed_at(step, budgets != self.args.budgets)
         return str(found) if found else None
 
     def _plan(self, planned_labels: int, existing_labels: int) -> None:

@@ -3,8 +3,9 @@ import pytest
 from scipy.special import expit
 
 from dal_trl import DualActiveLearner
+from dal_trl.design.belief import BETA_GRID, Votes
 from dal_trl.design.calibration import calibrate_rationality
-from dal_trl.design.rationality import BETA_GRID, Votes, estimate_rationality
+from dal_trl.design.rationality import estimate_rationality
 
 
 def simulated(beta, n=1500, d=10, seed=0):
@@ -110,6 +111,16 @@ def test_a_useless_teacher_is_named_and_no_longer_asked_though_cheapest(fault):
     late = run(learner, answers, 15)[-5:]
     assert list(learner.flagged_teachers) == [2] and fault in learner.flagged_teachers[2]
     assert not any((query.teachers == 2).any() for query in late)
+
+
+def test_a_head_first_taught_by_a_wrong_teacher_is_turned_round():
+    z, _, margin, answers = simulated(np.array([[2.0], [2.0], [-2.0]]))
+    learner = DualActiveLearner(z, num_teachers=3)
+    learner.update(range(200), [2] * 200, answers[:200, 2])
+    pairs, teachers = np.arange(200, 260), np.arange(60) % 2
+    learner.update(pairs, teachers, answers[pairs, teachers])
+    assert np.corrcoef(z @ learner.theta.numpy(), margin)[0, 1] > 0.9
+    assert learner.flagged_teachers == {2: "is reliably wrong"}
 
 
 def test_gold_pairs_are_sought_out_without_looking_at_their_answers():

@@ -72,6 +72,16 @@ def test_running_again_with_no_answers_changes_nothing_and_keeps_a_half_filled_s
     assert sheet.read_text() == "half filled"
 
 
+def test_a_run_whose_first_reply_is_a_pass_can_finish(waiting):
+    train, run, tasks = waiting
+    import_answers(run, answer_sheet(run / "in.csv", tasks[:1], ["pass"]))
+    for file in train().waiting_for["ann"].files[::3]:
+        unanswered = [task for task in tasks_in(file) if task != tasks[0]]
+        import_answers(run, answer_sheet(run / "in.csv", unanswered))
+    finished = train(label_budget=17)
+    assert finished.summary["labels"] == 19 and not finished.waiting_for
+
+
 def test_importing_twice_changes_nothing(waiting):
     _, run, tasks = waiting
     sheet = answer_sheet(run / "in.csv", tasks[:5], ["a", "Tie", "", "pass", "left"])

@@ -112,6 +112,9 @@ def test_a_finished_run_asks_nothing_and_a_larger_budget_and_pool_continue_it(op
     torch.testing.assert_close(again.posterior.theta, first.posterior.theta)
     before = picks_of(tmp_path)
     assert len(asked) == 25
+    first, again = (trained(base, tmp_path, teachers=[teacher], label_budget=28, **options) for _ in range(2))
+    torch.testing.assert_close(again.posterior.theta, first.posterior.theta)
+    assert len(asked) == first.posterior.labels == 28
     trained(base, tmp_path, teachers=[teacher], label_budget=50, train_dataset=tiny.rows(200)[::-1], **options)
     assert picks_of(tmp_path)[:25] == before and len(set(asked)) == len(asked) == 50
 
