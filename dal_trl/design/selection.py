@@ -186,7 +186,7 @@ class Selection:
             return pairs[order], margin[order], scores[order]
 
         local = np.arange(len(self._margin))
-        if self.exploration is None and self.strategy.chooses_teachers and len(local) > 8 * size:
+        if self.exploration is None and len(local) > 8 * size:
             # Scoring every teacher is the costly part, so it is kept for the pairs that could make the list.
             ceiling = self._ceiling(reach)
             likely = scores_of(_largest(ceiling, 4 * size))
@@ -201,8 +201,8 @@ class Selection:
         """No teacher can score a pair above this: the best beta up to the sharpest, at the lowest price."""
         sharpest = np.abs(self.table).max(0)[self.offers.categories[self.fit.pool.local]]
         beta = np.minimum(sharpest, MOST_INFORMATIVE_LOGIT / np.maximum(np.abs(self._margin), 1e-300))
-        best = gain(information_weight(beta, self._margin)[:, None], self._variance, reach)[:, 0]
-        return self._break_ties(best / self.offers.price.min(), 2.0)
+        best = gain(self.strategy.weights(beta[:, None], self._margin[:, None]), self._variance, reach)[:, 0]
+        return self._break_ties(best / self.offers.price.min() if self.strategy.chooses_teachers else best, 2.0)
 
     def _sample_size(self) -> int:
         return LONGEST_SHORTLIST if self.fit.exact else LONGEST_SHORTLIST // 4

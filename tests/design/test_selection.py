@@ -85,7 +85,7 @@ def test_top_k_ranks_pairs_once():
 
 @pytest.mark.parametrize("strategy", ["conversation", "best_teacher", "apo", "linear", "teacher"])
 def test_each_strategy_follows_its_rule(strategy):
-    run = Started(strategy=strategy, repeats="never")
+    run = Started(1000, strategy=strategy, repeats="never")
     for pair, teacher in run.follow(20):
         pairs, z = {pair for pair, _ in run.open("never")}, run.z
         sharpest = run.beta.argmax(0)[run.categories]
