@@ -15,7 +15,7 @@ from dal_trl import DualActiveLearner, best_of_n
 from dal_trl.design.pessimism import DEFAULT_PESSIMISM
 from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, with_error
 
-SIZES, LEVELS = (2, 4, 8, 16), (0, 0.25, 0.5, 0.75, 1, 3, 30)
+SIZES, LEVELS = (2, 4, 8, 16), (0, DEFAULT_PESSIMISM, 1, 3, 30)
 
 
 def ranks(scores: np.ndarray) -> np.ndarray:

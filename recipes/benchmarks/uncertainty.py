@@ -5,7 +5,6 @@ import torch
 from scipy.special import expit
 
 from dal_trl import DualActiveLearner, best_of_n, paper_radius
-from dal_trl.design.pessimism import DEFAULT_PESSIMISM
 from dal_trl.report.replay import Trial, replay
 from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, with_error
 
@@ -22,7 +21,7 @@ def four_actions(seed: int, labels: int) -> list[float]:
     learner = DualActiveLearner(z)
     learner.update(np.arange(labels), np.zeros(labels), rng.random(labels) < expit((z @ THETA).numpy()))
     reward, posterior = ACTIONS @ THETA, learner.posterior
-    levels = 0, DEFAULT_PESSIMISM, 1, paper_radius(posterior)
+    levels = 0, 0.75, 1, paper_radius(posterior)
     picks = [best_of_n(ACTIONS[None], posterior, level, "policy", reference=None) for level in levels]
     return [float(reward.max() - reward[pick]) for pick in picks]
 
@@ -47,7 +46,7 @@ def coverage(seed: int, width: int, labels: int, known: bool) -> float:
 def main() -> None:
     args = parser_for(__doc__, seeds=100).parse_args()
     gaps = np.array([[four_actions(seed, labels) for seed in seeds_of(args)] for labels in LABELS])
-    names = ["greedy", f"pessimism {DEFAULT_PESSIMISM}", "pessimism 1", "the paper's radius"]
+    names = ["greedy", "pessimism 0.75", "pessimism 1", "the paper's radius"]
     rows = [[name, *(with_error(runs[:, place]) for runs in gaps)] for place, name in enumerate(names)]
     print_markdown(["sub-optimality at labels", *LABELS], rows)
     rows = [

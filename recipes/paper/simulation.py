@@ -90,7 +90,7 @@ def table(seeds: range, batches: list[int], budgets: list[int], plot: str) -> No
             estimates = np.array([run[-1].theta.numpy() for run in runs])
             errors = np.linalg.norm(estimates - worlds[0].theta, axis=1)
             variance, (their_variance, their_error) = np.linalg.det(np.cov(estimates.T)), published.get(batch, "--")
-            ours = f"{variance * 1e11:,.4g}", with_error(errors), with_error(gaps[:, -1], 4)
+            ours = f"{float(f'{variance * 1e11:.4g}'):,g}", with_error(errors), with_error(gaps[:, -1], 4)
             rows.append([batch, strategy, ours[0], their_variance, ours[1], their_error, ours[2]])
             axes.plot(budgets, gaps.mean(0), marker="o", markersize=3, label=strategy)
         axes.set(title=f"K = {batch}", xlabel="labels")
