@@ -67,6 +67,8 @@ class ActiveRewardTrainer(RewardTrainer):
         waiting_for: the people whose answers the run needs, if `train()` stopped for them.
     """
 
+    schedule: Schedule
+
     def __init__(
         self,
         model: Any,
