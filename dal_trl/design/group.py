@@ -1,8 +1,9 @@
 """The processes that share one pool."""
 
+import atexit
+import weakref
 from collections.abc import Callable
 from datetime import timedelta
-from functools import cache
 from typing import Any, TypeVar
 
 import torch.distributed as dist
@@ -16,7 +17,8 @@ class Group:
     """Exchanges small host objects between ranks. `Group()` is one process alone."""
 
     def __init__(self, process_group: Any = None) -> None:
-        self._process_group = process_group
+        # Held weakly: a gloo thread that outlives its group's destruction aborts the interpreter as it shuts down.
+        self._process_group: Callable[[], Any] = weakref.ref(process_group) if process_group else lambda: None
         self.rank = dist.get_rank(process_group) if process_group else 0
         self.size = dist.get_world_size(process_group) if process_group else 1
         self.is_main = self.rank == 0
@@ -26,14 +28,19 @@ class Group:
         """Every launched process. All of them must call this at the same point."""
         if not (dist.is_available() and dist.is_initialized()) or dist.get_world_size() == 1:
             return Group()
-        return Group(_patient_group(dist.group.WORLD))
+        if dist.group.WORLD not in _patient:
+            # Teachers may take hours. Waiting on gloo keeps that away from NCCL's watchdog, and a rank that dies
+            # closes its socket, which ends the wait at once.
+            _patient[dist.group.WORLD] = Group(dist.new_group(backend="gloo", timeout=timedelta(days=20)))
+            atexit.register(_patient[dist.group.WORLD]._destroy)
+        return _patient[dist.group.WORLD]
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
-        dist.all_gather_object(values, value, group=self._process_group)
+        dist.all_gather_object(values, value, group=self._process_group())
         return values
 
     def on_main(self, work: Callable[[], T]) -> T:
@@ -59,9 +66,9 @@ class Group:
         """This rank's share of `count` items; it may be empty."""
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
+    def _destroy(self) -> None:
+        if dist.is_initialized() and self._process_group():
+            dist.destroy_process_group(self._process_group())
 
-@cache
-def _patient_group(world: Any) -> Any:
-    # Teachers may take hours. Waiting on gloo keeps that away from NCCL's watchdog, and a rank that dies
-    # closes its socket, which ends the wait at once.
-    return dist.new_group(backend="gloo", timeout=timedelta(days=20))
+
+_patient: weakref.WeakKeyDictionary[Any, Group] = weakref.WeakKeyDictionary()

@@ -102,6 +102,11 @@ class HeadFit:
         self._unapplied = []
         return margin, self._pool_variance
 
+    def margins_under(self, prior_precision: float) -> Array:
+        """theta . z for this rank's pairs, had the head been fitted with another prior."""
+        theta = fit_map(self.likelihood, self.prior_mean, prior_precision, self.theta, self.covariance)
+        return self.pool.map(lambda z: z @ theta, self.dtype) / self.pool.scale
+
     def left_out(self) -> tuple[Array, Array]:
         """Mean and variance of each label's margin as if no label on its pair had been seen.
 

@@ -62,7 +62,7 @@ class DualActiveLearner:
         criterion: "d_optimal" or "i_optimal".
         batch: "greedy", where each pick accounts for the earlier ones, or the paper's "top_k".
         initial_design: how many first labels are I-optimal; by default 4 d, at most 200.
-        focus: pick among this share of the pool, the pairs with the least |theta . z|; 1 is the whole pool.
+        focus: pick among this share of the pool, the closest pairs; 1 is the whole pool.
             By default 0.06 in the initial design and, with a learned table, up to 4 d labels; else 1.
         cost, capacity: [m]. Selection is by gain per cost.
         available: [n, m] booleans: who can be asked about what.

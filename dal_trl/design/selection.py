@@ -11,6 +11,7 @@ from dal_trl.design.arrays import Array, host, like
 from dal_trl.design.covariance import Covariance
 from dal_trl.design.criteria import Shortlist, gain
 from dal_trl.design.exploration import Exploration
+from dal_trl.design.focus import Focus
 from dal_trl.design.head_fit import HeadFit, pool_variance
 from dal_trl.design.likelihood import MOST_INFORMATIVE_LOGIT, information_weight
 from dal_trl.design.offers import Offers
@@ -20,20 +21,28 @@ LONGEST_SHORTLIST = 1024
 # Fast mode stays on a shortlist until its best gain falls below this share of what the rest could offer.
 FAST_SLACK = 0.9
 
-FOCUS_SAMPLE = 2048
-# The share of its gain that a pair out of focus keeps.
-OUT_OF_FOCUS = 0.3
-
 Pick = tuple[int, int]
 
 
 @dataclass(frozen=True)
 class Stage:
-    """The rule for a batch's picks up to number `until`, among the share `focus` of pairs with the least margins."""
+    """The rule for a batch's picks up to number `until`, among the share `focus` of pairs that are closest."""
 
     until: int
     i_optimal: bool
     focus: float
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Pairs by their place in the whole pool, with theta . z and the share of its gain that focus leaves each."""
+
+    pairs: Array
+    margin: Array
+    kept: Array
+
+    def __getitem__(self, members: Array | slice) -> "Candidates":
+        return Candidates(self.pairs[members], self.margin[members], self.kept[members])
 
 
 @dataclass
@@ -66,11 +75,11 @@ class Selection:
             self._covariance = Covariance.of(self.fit.likelihood.rows, self.fit.prior_precision)
             self._variance = pool_variance(self.fit.pool, self._covariance)
         self._passed_over = np.zeros(self.fit.pool.size, bool)
-        unseen = outstanding
+        focus, unseen = Focus(self.fit, self._priority), outstanding
         while len(self.picks) < count:
             self._observe(unseen)
             stage = next(stage for stage in stages if len(self.picks) < stage.until)
-            self._margin_limit = self._limit_of(stage.focus, count)
+            self._kept = focus.shares_kept(stage.focus, self.offers.asked_of_pair == 0, count)
             picked = self._pick_from_shortlist(min(count, stage.until) - len(self.picks), stage.i_optimal)
             if not picked and not self._passed_over.any():
                 break
@@ -80,32 +89,22 @@ class Selection:
             self._passed_over &= bool(picked)
         return self.picks
 
-    def _limit_of(self, focus: float, count: int) -> float:
-        """The |margin| below which `focus` of the unasked pairs lie, and never so few that there is no choice."""
-        pool, unasked = self.fit.pool, self.offers.asked_of_pair == 0
-        share = max(focus, 4 * count / max(unasked.sum(), 1))
-        if share >= 1:
-            return np.inf
-        sampled = (unasked & (self._priority < FOCUS_SAMPLE / unasked.sum()))[pool.local]
-        sizes = np.concatenate(pool.group.gather(np.abs(self._margin[sampled])))
-        return float(np.quantile(sizes, share))
-
     def _pick_from_shortlist(self, wanted: int, i_optimal: bool) -> list[Pick]:
         pool = self.fit.pool
         targets = self._targets() if i_optimal else None
         has_bound = not i_optimal and self.exploration is None
         size = min(5 * wanted + 8, LONGEST_SHORTLIST) if has_bound else self._sample_size()
-        pairs, margin, bound = self._best_of_pool(size, targets)
-        if not len(pairs):
+        best, bound = self._best_of_pool(size, targets)
+        if not len(best.pairs):
             return []
-        rows = pool.rows(pairs, self.fit.dtype)
+        rows = pool.rows(best.pairs, self.fit.dtype)
         wanted = min(wanted, LONGEST_SHORTLIST)
         floor = bound * (1.0 if self.fit.exact else FAST_SLACK) if has_bound else -np.inf
         seed = int(self.rng.integers(2**63))
 
         def pick() -> list[Pick]:
             shortlist = Shortlist(rows, self._covariance, targets, wanted)
-            return self._greedy(shortlist, pairs, margin, wanted, floor, np.random.default_rng(seed))
+            return self._greedy(shortlist, best, wanted, floor, np.random.default_rng(seed))
 
         # One rank decides, so that rounding on different devices cannot make the ranks part ways.
         picked = pool.group.on_main(pick)
@@ -116,14 +115,15 @@ class Selection:
         return picked
 
     def _greedy(
-        self, shortlist: Shortlist, pairs: Array, margin: Array, wanted: int, floor: float, rng: np.random.Generator
+        self, shortlist: Shortlist, candidates: Candidates, wanted: int, floor: float, rng: np.random.Generator
     ) -> list[Pick]:
         picked: list[Pick] = []
+        pairs, margin = candidates.pairs, candidates.margin
         taken = np.zeros(len(pairs), bool)
-        bonus = self._bonus(pairs, margin, shortlist.variance)
+        bonus = self._bonus(candidates, shortlist.variance)
         while len(picked) < wanted:
             table = self.exploration.draw(rng) if self.exploration else self.table
-            scores = self._scores(pairs, margin, shortlist.variance, shortlist.reach, table, bonus)
+            scores = self._scores(candidates, shortlist.variance, shortlist.reach, table, bonus)
             if self.exploration:
                 trials = np.where(self.exploration.owed_a_trial(self.offers.load, self.offers.price), scores, -np.inf)
                 scores = trials if trials.max() > -np.inf else scores
@@ -143,13 +143,13 @@ class Selection:
         return picked
 
     def _scores(
-        self, pairs: Array, margin: Array, variance: Array, reach: Array | None, table: Array, bonus: Array | None
+        self, candidates: Candidates, variance: Array, reach: Array | None, table: Array, bonus: Array | None
     ) -> Array:
         """[pairs, teachers]; -inf where the teacher cannot be asked. Where teachers are drawn, a row is level."""
+        pairs = candidates.pairs
         beta = table.T[self.offers.categories[pairs]]
-        scores = gain(self.strategy.weights(beta, margin[:, None]), variance, reach)
-        if self._margin_limit < np.inf:
-            scores = scores * np.where(np.abs(margin) <= self._margin_limit, 1, OUT_OF_FOCUS)[:, None]
+        scores = gain(self.strategy.weights(beta, candidates.margin[:, None]), variance, reach)
+        scores = scores * candidates.kept[:, None]
         if self.exploration is not None:
             scores = scores * self.exploration.novelty(self.offers.asked_of_pair[pairs])[:, None]
         if bonus is not None:
@@ -158,44 +158,50 @@ class Selection:
             scores = scores / self.offers.price
         return np.where(self.strategy.eligible(beta, self.offers.open(pairs)), scores, -np.inf)
 
-    def _bonus(self, pairs: Array, margin: Array, variance: Array) -> Array | None:
+    def _bonus(self, candidates: Candidates, variance: Array) -> Array | None:
         if self.exploration is None:
             return None
+        pairs, margin = candidates.pairs, candidates.margin
         return self._label_gain * self.exploration.worth(pairs, self.offers.categories[pairs], margin, variance)
 
-    def _best_of_pool(self, size: int, targets: Tensor | None) -> tuple[Array, Array, float]:
-        """The `size` best pairs of all ranks, their margins, and the best score left outside them."""
+    def _best_of_pool(self, size: int, targets: Tensor | None) -> tuple[Candidates, float]:
+        """The `size` best pairs of all ranks, and the best score left outside them."""
         pool = self.fit.pool
         reach = None
         if targets is not None:
             scaled = targets / pool.scale
             reach = pool.map(lambda z: (z @ scaled).square().sum(1), self.fit.dtype)
 
-        def scores_of(local: Array, exploring: bool = False) -> Array:
-            pairs, margin, variance = local + pool.start, self._margin[local], self._variance[local]
-            bonus = self._bonus(pairs, margin, variance) if exploring else None
-            scores = self._scores(pairs, margin, variance, None if reach is None else reach[local], self.table, bonus)
-            return np.where(self._passed_over[pairs], -np.inf, self._break_ties(scores.max(1), self._priority[pairs]))
+        local = np.arange(len(self._margin))
+        mine = Candidates(local + pool.start, self._margin, self._kept)
 
-        def leaders(local: Array, scores: Array) -> tuple[Array, Array, Array]:
+        def scores_of(local: Array, exploring: bool = False) -> Array:
+            some, variance = mine[local], self._variance[local]
+            bonus = self._bonus(some, variance) if exploring else None
+            scores = self._scores(some, variance, None if reach is None else reach[local], self.table, bonus).max(1)
+            return np.where(
+                self._passed_over[some.pairs], -np.inf, self._break_ties(scores, self._priority[some.pairs])
+            )
+
+        def leaders(local: Array, scores: Array) -> tuple[Candidates, Array]:
             top = _largest(scores, size + 1)
-            shares = pool.group.gather((local[top] + pool.start, self._margin[local[top]], scores[top]))
-            pairs, margin, scores = (np.concatenate(part) for part in zip(*shares, strict=True))
+            some = mine[local[top]]
+            shares = pool.group.gather((some.pairs, some.margin, some.kept, scores[top]))
+            pairs, margin, kept, scores = (np.concatenate(part) for part in zip(*shares, strict=True))
             order = np.lexsort((pairs, -scores))
             order = order[scores[order] > -np.inf]
-            return pairs[order], margin[order], scores[order]
+            return Candidates(pairs, margin, kept)[order], scores[order]
 
-        local = np.arange(len(self._margin))
         if self.exploration is None and len(local) > 8 * size:
             # Scoring every teacher is the costly part, so it is kept for the pairs that could make the list.
             ceiling = self._ceiling(reach)
             likely = scores_of(_largest(ceiling, 4 * size))
             local = np.flatnonzero(ceiling >= np.sort(likely)[-size - 1])
-        pairs, margin, scores = leaders(local, scores_of(local))
-        if self.exploration is not None and len(pairs):
+        best, scores = leaders(local, scores_of(local))
+        if self.exploration is not None and len(scores):
             self._label_gain = float(np.median(scores[:50]) * np.median(self.offers.price))
-            pairs, margin, scores = leaders(local, scores_of(local, exploring=True))
-        return pairs[:size], margin[:size], float(scores[size]) if len(scores) > size else -np.inf
+            best, scores = leaders(local, scores_of(local, exploring=True))
+        return best[:size], float(scores[size]) if len(scores) > size else -np.inf
 
     def _ceiling(self, reach: Array | None) -> Array:
         """No teacher can score a pair above this: the best beta up to the sharpest, at the lowest price."""

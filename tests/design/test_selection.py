@@ -22,6 +22,7 @@ class Started:
         pairs, teachers = np.array(self.done).T
         y, used = answer(pairs, teachers), self.beta[teachers, self.categories[pairs]]
         self.learner.update(pairs, teachers, y)
+        self.y = y
         self.theta = naive.map_head(self.z[pairs], used, y, 0.5)
         self.hessian = naive.hessian(self.z[pairs], used, self.theta, 0.5)
 
@@ -74,6 +75,17 @@ def test_the_initial_design_is_i_optimal_and_at_most_200_labels():
     z = naive.world(300, 100)[0]
     dual, i_optimal = (DualActiveLearner(z, criterion=name).query(210).pairs for name in ("d_optimal", "i_optimal"))
     assert dual[:200].equal(i_optimal[:200]) and not dual.equal(i_optimal)
+
+
+def test_focus_keeps_to_the_pairs_that_a_steadier_head_finds_closest():
+    run = Started(900, focus=0.1, repeats="never")
+    pairs, teachers = np.array(run.done).T
+    steady = naive.map_head(run.z[pairs], run.beta[teachers, run.categories[pairs]], run.y, 4 * 0.5)
+    distance = np.abs(run.z @ steady)
+    for _ in range(12):
+        limit = np.quantile(np.delete(distance, [pair for pair, _ in run.done]), 0.1)
+        best = max((query for query in run.open("never") if distance[query[0]] <= limit), key=run.gain)
+        assert list(run.follow(1)) == [best]
 
 
 def test_top_k_ranks_pairs_once():

@@ -1,0 +1,37 @@
+"""Which pairs are close enough to be worth asking about while labels are thin."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dal_trl.design.arrays import Array
+from dal_trl.design.head_fit import HeadFit
+
+SAMPLE = 2048
+# The share of its gain that a pair out of focus keeps.
+OUT_OF_FOCUS = 0.02
+# Closeness is judged by a head with this many times the prior, which follows less of the labels' noise.
+STEADINESS = 4.0
+
+
+class Focus:
+    """For one batch. `priority` is a uniform draw for each pair of the pool, the same on every rank."""
+
+    def __init__(self, fit: HeadFit, priority: Array) -> None:
+        self._fit, self._priority = fit, priority
+
+    def shares_kept(self, focus: float, unasked: Array, count: int) -> Array:
+        """For this rank's pairs: 1 for the closest `focus` of the unasked ones, which are never so few that a batch
+        of `count` has no choice.
+        """
+        pool = self._fit.pool
+        share = max(focus, 4 * count / max(unasked.sum(), 1))
+        if share >= 1:
+            return np.ones_like(self._priority[pool.local])
+        sampled = (unasked & (self._priority < SAMPLE / unasked.sum()))[pool.local]
+        limit = np.quantile(np.concatenate(pool.group.gather(self._distance[sampled])), share)
+        return np.where(self._distance <= limit, 1, OUT_OF_FOCUS)
+
+    @cached_property
+    def _distance(self) -> Array:
+        return np.abs(self._fit.margins_under(STEADINESS * self._fit.prior_precision))
