@@ -18,6 +18,8 @@ REPEAT_WORTH = 0.1
 FULL_DRAWS_AT = 3000
 # Each unknown teacher is tried on this many labels, for at most this share of the spend among them all.
 TRIAL_LABELS, TRIAL_SHARE = 20, 0.3
+# An unknown teacher has outdone a known one when this quantile of its rationality is worth more for the price.
+PROOF_QUANTILE = 0.2
 
 
 class Exploration:
@@ -32,6 +34,8 @@ class Exploration:
         self._belief, self._is_gold = belief, is_gold
         self._mean, std = np.maximum(belief.mean, 0), belief.std
         self._variance = std**2
+        self._is_unknown = (self._variance > 1e-12).any(1)
+        self._proven_worth = np.maximum(belief.quantile(PROOF_QUANTILE), 0) ** 2 @ category_share
         self._draw_share = np.interp(belief.counts.sum(), [0, FULL_DRAWS_AT], [DRAW_SHARE, 1])
         self._place = np.full(len(is_gold), -1)
         self._place[voted_pairs] = np.arange(len(voted_pairs))
@@ -49,11 +53,22 @@ class Exploration:
         drawn = self._belief.quantile(rng.random(self._mean.shape))
         return np.maximum(self._mean + self._draw_share * (drawn - self._mean), 0)
 
-    def owed_a_trial(self, load: Array, price: Array) -> Array:
-        """[m]: unknown teachers with few labels and little of the spend, whom price alone would leave untried."""
+    def owed_a_label(self, load: Array, price: Array) -> Array:
+        """[m]: the teachers who come first, whatever their scores."""
+        return self._owed_a_trial(load, price) | self._owed_as_anchor(load, price)
+
+    def _owed_as_anchor(self, load: Array, price: Array) -> Array:
+        """The best known teacher has an equal share of the spend until it is outdone. A head taught only by
+        guessers learns nothing, and so could never show them up.
+        """
+        worth, spend = self._proven_worth / price, load * price
+        return ~self._is_unknown & (worth > 0) & (worth == worth.max()) & (spend < spend.mean())
+
+    def _owed_a_trial(self, load: Array, price: Array) -> Array:
+        """Unknown teachers with few labels and little of the spend, whom price alone would leave untried."""
         spend = load * price
         is_affordable = spend + price <= TRIAL_SHARE * spend.sum() / len(load)
-        return (load < TRIAL_LABELS) & is_affordable & (self._variance > 1e-12).any(1)
+        return (load < TRIAL_LABELS) & is_affordable & self._is_unknown
 
     def novelty(self, times_asked: Array) -> Array:
         """The share of its gain that a pair keeps: answers on one pair share whatever the features miss in it."""

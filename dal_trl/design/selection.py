@@ -125,8 +125,8 @@ class Selection:
             table = self.exploration.draw(rng) if self.exploration else self.table
             scores = self._scores(candidates, shortlist.variance, shortlist.reach, table, bonus)
             if self.exploration:
-                trials = np.where(self.exploration.owed_a_trial(self.offers.load, self.offers.price), scores, -np.inf)
-                scores = trials if trials.max() > -np.inf else scores
+                owed = np.where(self.exploration.owed_a_label(self.offers.load, self.offers.price), scores, -np.inf)
+                scores = owed if owed.max() > -np.inf else scores
             best = np.where(taken, -np.inf, self._break_ties(scores.max(1), self._priority[pairs]))
             member = int(best.argmax())
             if best[member] == -np.inf or (picked and best[member] < floor):

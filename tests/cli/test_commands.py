@@ -154,7 +154,7 @@ def test_teachers_from_wide_or_long_votes_with_or_without_a_model(cli, base, tmp
 def test_compare_reports_a_gain_only_where_there_is_one(cli, base, tmp_path):
     flags = ["compare", write_jsonl(tmp_path / "pool.jsonl", tiny.rows(500)), "--model_name_or_path", base]
     (tmp_path / "t.yaml").write_text(SIMULATED)
-    found = json.loads(cli(*flags, "--teachers", tmp_path / "t.yaml", "--seeds", 6, "--json")[1])
+    found = json.loads(cli(*flags, "--teachers", tmp_path / "t.yaml", "--seeds", 12, "--json")[1])
     assert found["dual"]["verdict"] == "gain"
     assert found["dual"]["to_match_95"][0] <= found["dual"]["to_match"] < found["labels"][-1]
     assert "random: no gain" in cli(*flags, "--strategies", "random", "--seeds", 3)[1]

@@ -113,6 +113,20 @@ def test_a_useless_teacher_is_named_and_no_longer_asked_though_cheapest(fault):
     assert not any((query.teachers == 2).any() for query in late)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_known_teacher_has_its_share_while_the_others_are_unproven(seed):
+    z, _, _, answers = simulated(np.array([[1.0], [0.0], [0.0]]), d=100, seed=seed)
+    asked = run(DualActiveLearner(z, rationality=[1.0, np.nan, np.nan], seed=seed), answers, 3)
+    known = np.cumsum([int((query.teachers == 0).sum()) for query in asked])
+    assert (known >= [13, 26, 39]).all()
+
+
+def test_a_known_teacher_loses_its_share_once_outdone():
+    z, _, _, answers = simulated(np.array([[0.5], [2.0], [2.0]]))
+    late = run(DualActiveLearner(z, rationality=[0.5, np.nan, np.nan]), answers, 12)[-4:]
+    assert np.mean([query.teachers.numpy() == 0 for query in late]) < 0.1
+
+
 def test_a_head_first_taught_by_a_wrong_teacher_is_turned_round():
     z, _, margin, answers = simulated(np.array([[2.0], [2.0], [-2.0]]))
     learner = DualActiveLearner(z, num_teachers=3)
