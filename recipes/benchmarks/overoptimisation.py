@@ -21,6 +21,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFa
 from trl import GRPOConfig, GRPOTrainer
 
 from dal_trl import ActiveRewardConfig, ActiveRewardTrainer, PessimisticReward
+from dal_trl.design.pessimism import DEFAULT_PESSIMISM
 from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, with_error
 
 SPECIAL, PROMPT = ["<pad>", "<eos>", "say"], "say "
@@ -29,7 +30,7 @@ WORTH = dict(zip(COVERED, np.linspace(-1, 1, len(COVERED)), strict=True)) | dict
 LENGTH, WIDTH = 6, 64
 ARMS = {
     "plain": (0, "response"),
-    "pessimism 0.75": (0.75, "response"),
+    f"pessimism {DEFAULT_PESSIMISM}": (DEFAULT_PESSIMISM, "response"),
     "pessimism 2": (2, "response"),
     "pessimism 2, policy scope": (2, "policy"),
 }

@@ -11,6 +11,7 @@ import torch
 from scipy.special import expit
 
 from dal_trl import DualActiveLearner
+from dal_trl.design.learner import DEFAULT_FOCUS
 from dal_trl.design.metrics import hits
 from dal_trl.report.replay import PLAIN, Trial, compare, split_by_prompt
 from recipes.benchmarks.common import parser_for, seeds_of
@@ -56,6 +57,8 @@ def main() -> None:
     print(f'"Longer wins" scores {hits(data["length_difference"]).mean():.1%} on the real labels.\n')
     for world in args.worlds:
         arms = {"plain": PLAIN, "known": {}} | ({} if world == "one" else {"learned": {"rationality": None}})
+        if world == "flipping":
+            arms["known, with focus"] = {"focus": DEFAULT_FOCUS}
         arms = {name: {**arm, "repeats": args.repeats} for name, arm in arms.items()}
         comparison = compare(partial(make_trial, data, world), arms, args.budgets, seeds_of(args))
         print(comparison.table(f"{world}: labels"), end="\n\n", flush=True)

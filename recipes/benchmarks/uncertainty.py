@@ -5,12 +5,19 @@ import torch
 from scipy.special import expit
 
 from dal_trl import DualActiveLearner, best_of_n, paper_radius
-from dal_trl.report.replay import Trial, replay
+from dal_trl.design.pessimism import DEFAULT_PESSIMISM
+from dal_trl.report.replay import Settings, Trial, replay
 from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, with_error
 
 ACTIONS = torch.tensor([[0.2, 0, 0.1], [0.1, -0.9, 0.1], [0.2, 0.1, -0.1], [0, 0.1, 0]], dtype=torch.float64)
 THETA = torch.tensor([-1, 0.1, 1], dtype=torch.float64)
 LABELS = (100, 1000, 10_000)
+THETA_SPREAD = 2.0
+GIVEN = {
+    "prior and rationality given": {"prior_precision": THETA_SPREAD**-2},
+    "automatic prior": {},
+    "and learned rationality": {"rationality": None},
+}
 
 
 def four_actions(seed: int, labels: int) -> list[float]:
@@ -21,15 +28,15 @@ def four_actions(seed: int, labels: int) -> list[float]:
     learner = DualActiveLearner(z)
     learner.update(np.arange(labels), np.zeros(labels), rng.random(labels) < expit((z @ THETA).numpy()))
     reward, posterior = ACTIONS @ THETA, learner.posterior
-    levels = 0, 0.75, 1, paper_radius(posterior)
+    levels = 0, DEFAULT_PESSIMISM, 1, paper_radius(posterior)
     picks = [best_of_n(ACTIONS[None], posterior, level, "policy", reference=None) for level in levels]
     return [float(reward.max() - reward[pick]) for pick in picks]
 
 
-def coverage(seed: int, width: int, labels: int, known: bool) -> float:
+def coverage(seed: int, width: int, labels: int, arm: Settings) -> float:
     """The share of fresh pairs whose true reward difference lies in its 90% interval."""
     rng = np.random.default_rng([seed, width])
-    z, theta = rng.normal(size=(3000, width)) / np.sqrt(width), 2 * rng.normal(size=width)
+    z, theta = rng.normal(size=(3000, width)) / np.sqrt(width), THETA_SPREAD * rng.normal(size=width)
     categories, beta = rng.integers(3, size=2000), rng.uniform(0.2, 2, (3, 3))
     beta /= beta.mean()  # the scale that a learned table is given
 
@@ -37,8 +44,8 @@ def coverage(seed: int, width: int, labels: int, known: bool) -> float:
         return rng.random(len(pairs)) < expit(beta[teachers, categories[pairs]] * (z[pairs] @ theta))
 
     pool, fresh = torch.from_numpy(z).split(2000)
-    settings = {"categories": categories, "rationality": beta if known else None, "num_teachers": 3}
-    posterior = next(replay(Trial(pool, answer, fresh, settings), {}, [labels], seed)).posterior
+    settings = {"categories": categories, "rationality": beta, "num_teachers": 3}
+    posterior = next(replay(Trial(pool, answer, fresh, settings), arm, [labels], seed)).posterior
     error = posterior.mean(fresh) - fresh @ torch.from_numpy(theta)
     return float((error.abs() < 1.6449 * posterior.std(fresh)).double().mean())
 
@@ -46,7 +53,7 @@ def coverage(seed: int, width: int, labels: int, known: bool) -> float:
 def main() -> None:
     args = parser_for(__doc__, seeds=100).parse_args()
     gaps = np.array([[four_actions(seed, labels) for seed in seeds_of(args)] for labels in LABELS])
-    names = ["greedy", "pessimism 0.75", "pessimism 1", "the paper's radius"]
+    names = ["greedy", f"pessimism {DEFAULT_PESSIMISM}", "pessimism 1", "the paper's radius"]
     rows = [[name, *(with_error(runs[:, place]) for runs in gaps)] for place, name in enumerate(names)]
     print_markdown(["sub-optimality at labels", *LABELS], rows)
     rows = [
@@ -54,13 +61,13 @@ def main() -> None:
             width,
             labels,
             *(
-                with_error([100 * coverage(s, width, labels, known) for s in seeds_of(args)[:40]], 1)
-                for known in (True, False)
+                with_error([100 * coverage(s, width, labels, arm) for s in seeds_of(args)[:40]], 1)
+                for arm in GIVEN.values()
             ),
         ]
         for width, labels in ((10, 500), (50, 500), (200, 150))
     ]
-    print_markdown(["d", "labels", "coverage in %, rationality known", "learned"], rows)
+    print_markdown(["d", "labels", *GIVEN], rows)
 
 
 if __name__ == "__main__":
