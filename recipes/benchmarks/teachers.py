@@ -17,7 +17,8 @@ from dal_trl.report.replay import PLAIN, Trial, compare, split_by_prompt
 from recipes.benchmarks.common import parser_for, seeds_of
 
 TEACHERS, FIRST_LABELS = 5, 50
-WORLDS = ("logistic", "flipping", "one")
+ARMS = {"known": {}, "learned": {"rationality": None}, "known, with focus": {"focus": DEFAULT_FOCUS}}
+WORLDS = {"logistic": ["known", "learned"], "flipping": list(ARMS), "one": ["known"]}
 
 
 def make_trial(data: dict[str, np.ndarray], world: str, seed: int) -> Trial:
@@ -47,18 +48,17 @@ def make_trial(data: dict[str, np.ndarray], world: str, seed: int) -> Trial:
 
 
 def main() -> None:
-    parser = parser_for(__doc__, seeds=32)
+    parser = parser_for(__doc__, seeds=48)
     parser.add_argument("pairs")
     parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=WORLDS)
+    parser.add_argument("--arms", nargs="+", choices=ARMS, help="By default those that suit each world.")
     parser.add_argument("--budgets", nargs="+", type=int, default=[100, 200, 400, 800])
     parser.add_argument("--repeats", default="other_teacher")
     args = parser.parse_args()
     data = dict(np.load(args.pairs))
     print(f'"Longer wins" scores {hits(data["length_difference"]).mean():.1%} on the real labels.\n')
     for world in args.worlds:
-        arms = {"plain": PLAIN, "known": {}} | ({} if world == "one" else {"learned": {"rationality": None}})
-        if world == "flipping":
-            arms["known, with focus"] = {"focus": DEFAULT_FOCUS}
+        arms = {"plain": PLAIN} | {name: ARMS[name] for name in args.arms or WORLDS[world]}
         arms = {name: {**arm, "repeats": args.repeats} for name, arm in arms.items()}
         comparison = compare(partial(make_trial, data, world), arms, args.budgets, seeds_of(args))
         print(comparison.table(f"{world}: labels"), end="\n\n", flush=True)
