@@ -15,7 +15,7 @@ from dal_trl.design.posterior import Posterior
 from dal_trl.errors import InputError
 
 # In posterior standard deviations; docs/benchmarks.md has the measurement behind it.
-DEFAULT_PESSIMISM = 0.4
+DEFAULT_PESSIMISM = 0.6
 SCOPES = ("response", "policy")
 EXHAUSTIVE_LIMIT = 4096
 
