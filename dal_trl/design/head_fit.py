@@ -17,8 +17,11 @@ from dal_trl.design.pool import Pool
 EXPECTED_LOGIT_SPREAD = 1.5
 HYPERPRIOR_SPREAD = 1.0
 TUNING_STRIDE, MOST_TRIALS = 0.6, 16
-# Labels grow by these factors between retunings of the prior; in fast mode H is rebuilt only then.
+# Labels grow by these factors between retunings of the prior.
 EXACT_GROWTH, FAST_GROWTH = 1.2, 2.0
+# Fast mode rebuilds H then, and also after this growth once labels exceed half the features: by then their
+# weights, which go stale, count for more in H than the prior does.
+STALE_GROWTH = 1.42
 FLOAT32_CONDITION_LIMIT = 1e6
 
 
@@ -72,7 +75,8 @@ class HeadFit:
         self.likelihood = Likelihood(self._buffer[:new], beta, y, offset)
         self._fit()
         due = new >= self._tuned_at * (EXACT_GROWTH if self.exact else FAST_GROWTH)
-        if due or self.exact:
+        is_stale = new >= STALE_GROWTH * max(self._built_at, self.pool.width / 2)
+        if due or is_stale or self.exact:
             self._rebuild()
         else:
             self._absorb(old)
@@ -125,6 +129,7 @@ class HeadFit:
 
     def _rebuild(self) -> None:
         self._weights = self.current_weights()
+        self._built_at = len(self._weights)
         self.covariance = Covariance.of(self.likelihood.weighted_rows(self._weights), self.prior_precision)
         self._pool_variance, self._label_variance, self._unapplied = None, None, []
 

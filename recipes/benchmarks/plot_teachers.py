@@ -2,14 +2,15 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from recipes.benchmarks.common import parser_for
+from recipes.benchmarks.teachers import ARMS
 
 TITLES = {"logistic": "simulated teachers, logistic", "flipping": "simulated teachers, flipping real labels"}
-NAMES = {"known": "dal-trl, rationality known", "learned": "dal-trl, rationality learned"}
 
 
 def main() -> None:
@@ -20,11 +21,13 @@ def main() -> None:
     text = Path(args.tables).read_text(encoding="utf-8")
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     for axes, (world, title) in zip(figure.subplots(1, 2), TITLES.items(), strict=True):
-        lines = text[text.index(f"| {world}: labels") :].splitlines()[:5]
+        lines = text[text.index(f"| {world}: labels") :].split("\n\n")[0].splitlines()
         labels, _, plain, *arms = (np.array(re.findall(r"[-+]?\d+\.?\d*", line), float) for line in lines)
         axes.plot(labels, plain, "o-", color="grey", label="plain training")
-        for name, figures in zip(NAMES.values(), arms, strict=True):
-            axes.errorbar(labels, plain + figures[::2], figures[1::2], marker="o", label=name)
+        for line, figures in zip(lines[3:], arms, strict=True):
+            name = line.split("|")[1].strip()
+            style: dict[str, Any] = {"marker": "o", "color": f"C{list(ARMS).index(name)}", "label": f"dal-trl, rationality {name}"}
+            axes.errorbar(labels, plain + figures[::2], figures[1::2], **style)
         axes.set(title=title, xlabel="labels", ylabel="held-out accuracy, %", xticks=labels)
         axes.spines[["top", "right"]].set_visible(False)
     figure.axes[0].legend(frameon=False)
