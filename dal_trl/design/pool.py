@@ -1,7 +1,7 @@
 """The candidate pairs' features: sharded over ranks, read in chunks, never copied whole."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,7 @@ class Pool:
             raise InputError("The pool is empty. Give at least one pair.")
         self.start = sum(counts[: group.rank])
         self.local = slice(self.start, self.start + len(self._z))
-        norms = self._joined([chunk.square().sum(1) for chunk in self._chunks(torch.float64)])
+        norms = self.map(lambda chunk: torch.linalg.vector_norm(chunk, dim=1).square(), torch.float64)
         totals = group.on_each(lambda: self._checked_total(norms))
         self.scale = math.sqrt(sum(totals) / self.size) or 1.0
 
@@ -45,7 +45,14 @@ class Pool:
 
         To save a pass over memory the chunks are not divided by `scale`: the caller scales its smaller operand.
         """
-        return self._joined([function(chunk) for chunk in self._chunks(dtype)])
+        step = max(1, min(16384, CHUNK_ELEMENTS // self.width))
+        first = function(self._read(slice(0, step), dtype))
+        # Filled in place: small results kept between large temporaries fragment the heap by as much as z itself.
+        joined = first.new_empty(len(self._z), *first.shape[1:])
+        joined[:step] = first
+        for start in range(step, len(self._z), step):
+            joined[start : start + step] = function(self._read(slice(start, start + step), dtype))
+        return host(joined)
 
     def rows(self, pairs: Array, dtype: torch.dtype) -> Tensor:
         """The scaled rows of `pairs` [k, d] on every rank, wherever they are held."""
@@ -64,15 +71,6 @@ class Pool:
         else:
             rows = torch.from_numpy(np.require(self._z[index], requirements=["W", "C"]))
         return rows.to(self.device).to(dtype)
-
-    def _chunks(self, dtype: torch.dtype) -> Iterator[Tensor]:
-        step = max(1, min(16384, CHUNK_ELEMENTS // self.width))
-        for start in range(0, max(len(self._z), 1), step):
-            yield self._read(slice(start, start + step), dtype)
-
-    @staticmethod
-    def _joined(parts: list[Tensor]) -> Array:
-        return host(parts[0] if len(parts) == 1 else torch.cat(parts))
 
     def _checked_total(self, squared_norms: Array) -> float:
         broken = np.flatnonzero(~np.isfinite(squared_norms))

@@ -26,12 +26,12 @@ class Job:
         shape = pairs, width
         held = np.lib.format.open_memmap(mapped_in / "z.npy", "w+", np.float16, shape) if mapped_in else None
         self.z = torch.empty(shape) if held is None else torch.from_numpy(held)
-        margins = []
-        for chunk in self.z.split(1000):
+        margins = torch.empty(pairs)
+        for chunk, margin in zip(self.z.split(1000), margins.split(1000), strict=True):
             rows = torch.randn(chunk.shape) * spectrum * (0.3 * torch.randn(len(chunk), 1)).exp()
             chunk.copy_(rows)
-            margins.append(rows @ theta)
-        self.margin = 2 * torch.cat(margins) / torch.cat(margins).std()
+            margin.copy_(rows @ theta)
+        self.margin = 2 * margins / margins.std()
         self.categories, self.beta = torch.randint(CATEGORIES, (pairs,)), 2 * torch.rand(TEACHERS, CATEGORIES)
 
     def run(self, labels: int, known: bool = True) -> tuple[float, list[dict]]:
