@@ -188,4 +188,4 @@ def test_the_simulations_of_uncertainty():
 
     greedy, *_, pessimistic = np.mean([four_actions(seed, 1000) for seed in range(10)], axis=0)
     assert greedy > 0.08 and pessimistic < 0.01
-    assert 0.82 < np.mean([coverage(seed, 10, 300, known=True) for seed in range(16)]) < 0.97
+    assert 0.82 < np.mean([coverage(seed, 10, 300, {}) for seed in range(16)]) < 0.97
