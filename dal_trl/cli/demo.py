@@ -18,10 +18,11 @@ def run(argv: list[str]) -> None:
     from dal_trl.demo import gemma_path
 
     model = args.model_name_or_path or str(gemma_path())
-    from dal_trl.demo.job import run_demo
+    from dal_trl.demo.job import REPLAYS, replay_demo, run_demo
 
     with redirect_stdout(sys.stderr):
         summaries, report = run_demo(model, Path(args.output_dir), args.pool_size, args.label_budget, args.seed)
+        replays = replay_demo(model, args.pool_size, args.label_budget, args.seed)
     dual, plain = summaries["dual"], summaries["random"]
     print(f"\nHeld-out accuracy on {dual['eval_pairs']} pairs, after {dual['labels']} labels from simulated teachers")
     print("(one seed; ± is the standard error over held-out prompts)\n")
@@ -33,6 +34,10 @@ def run(argv: list[str]) -> None:
             ["longer wins", f"{dual['length_baseline_accuracy']:.1%}", ""],
         ]
     )
+    (gain,), (error,) = replays.gain("dual")
+    means = ", ".join(f"{name} {replays.accuracy[name].mean():.1%}" for name in ("dual", "random"))
+    print(f"\nOne run can fall either way. Replayed over {REPLAYS} more seeds: {means},")
+    print(f"a paired difference of {100 * gain:+.1f} ± {100 * error:.1f} points.")
     print("\nWho was asked what: labels (learned rationality)\n")
     rows = [["", *next(iter(dual["teachers"].values()))["categories"], ""]]
     for name, about in dual["teachers"].items():

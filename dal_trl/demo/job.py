@@ -1,11 +1,15 @@
-"""The demo's two runs: dual, and plain training with the same budget."""
+"""The demo: a dual run beside plain training with the same budget, and both replayed over more seeds."""
 
 from pathlib import Path
 from typing import Any
 
 from dal_trl.data.pairs import PairSet, hold_out_prompts, read_pairs
 from dal_trl.demo.pool import CATEGORIES, generate_pool
+from dal_trl.features.records import embed_records
+from dal_trl.features.saved_model import load_classifier
 from dal_trl.report.page import write_report
+from dal_trl.report.replay import PLAIN, Comparison, Trial, compare, trial_of
+from dal_trl.report.vote_table import VoteTable
 from dal_trl.teachers.recorded import SimulatedTeacher
 from dal_trl.trainer.config import ActiveRewardConfig
 from dal_trl.trainer.trainer import ActiveRewardTrainer
@@ -13,6 +17,7 @@ from dal_trl.trainer.trainer import ActiveRewardTrainer
 EXPERT, LAYMAN = 0.97, 0.55
 SUBJECTS = {"simulated-scholar": ["counting", "geography"], "simulated-editor": ["grammar", "reading", "tone"]}
 HELD_OUT_SHARE = 0.25
+REPLAYS = 8
 
 
 def simulated_teachers(seed: int, rationality: float | None = None) -> list[SimulatedTeacher]:
@@ -45,3 +50,13 @@ def run_demo(model: str, folder: Path, pool_size: int, label_budget: int, seed: 
             trainer.save_model()
         summaries[strategy] = trainer.summary
     return summaries, write_report(list(runs.values()))
+
+
+def replay_demo(model: str, pool_size: int, label_budget: int, seed: int) -> Comparison:
+    """One run can fall either way, so the job is repeated on its cached features with other splits and answers."""
+    records, z = embed_records(read_pairs(generate_pool(pool_size, seed)).records, *load_classifier(model))
+
+    def make_trial(seed: int) -> Trial:
+        return trial_of(VoteTable.of(records, simulated_teachers(seed)), z, seed, HELD_OUT_SHARE)
+
+    return compare(make_trial, {"random": PLAIN, "dual": {}}, [label_budget], range(seed + 1, seed + 1 + REPLAYS))
