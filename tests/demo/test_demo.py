@@ -24,7 +24,7 @@ def test_the_demo_runs_on_any_model(cli, base, tmp_path):
         "demo", "--model_name_or_path", base, "--output_dir", tmp_path, "--pool_size", 200, "--label_budget", 60
     )
     assert code == 0 and all(
-        word in out for word in ("dual", "random", "longer wins", "simulated-guesser", "report.html")
+        word in out for word in ("dual", "random", "longer wins", "paired", "simulated-guesser", "report.html")
     )
     assert len(labels_of(tmp_path)) == len(labels_of(tmp_path / "random")) == 60
 
