@@ -55,18 +55,18 @@ class Exploration:
 
     def owed_a_label(self, load: Array, price: Array) -> Array:
         """[m]: the teachers who come first, whatever their scores."""
-        return self._owed_a_trial(load, price) | self._owed_as_anchor(load, price)
+        spend = load * price
+        return self._owed_a_trial(load, spend, price) | self._owed_as_anchor(spend, price)
 
-    def _owed_as_anchor(self, load: Array, price: Array) -> Array:
+    def _owed_as_anchor(self, spend: Array, price: Array) -> Array:
         """The best known teacher has an equal share of the spend until it is outdone. A head taught only by
         guessers learns nothing, and so could never show them up.
         """
-        worth, spend = self._proven_worth / price, load * price
+        worth = self._proven_worth / price
         return ~self._is_unknown & (worth > 0) & (worth == worth.max()) & (spend < spend.mean())
 
-    def _owed_a_trial(self, load: Array, price: Array) -> Array:
+    def _owed_a_trial(self, load: Array, spend: Array, price: Array) -> Array:
         """Unknown teachers with few labels and little of the spend, whom price alone would leave untried."""
-        spend = load * price
         is_affordable = spend + price <= TRIAL_SHARE * spend.sum() / len(load)
         return (load < TRIAL_LABELS) & is_affordable & self._is_unknown
 

@@ -34,15 +34,15 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Candidates:
+class Contenders:
     """Pairs by their place in the whole pool, with theta . z and the share of its gain that focus leaves each."""
 
     pairs: Array
     margin: Array
     kept: Array
 
-    def __getitem__(self, members: Array | slice) -> "Candidates":
-        return Candidates(self.pairs[members], self.margin[members], self.kept[members])
+    def __getitem__(self, members: Array | slice) -> "Contenders":
+        return Contenders(self.pairs[members], self.margin[members], self.kept[members])
 
 
 @dataclass
@@ -115,15 +115,15 @@ class Selection:
         return picked
 
     def _greedy(
-        self, shortlist: Shortlist, candidates: Candidates, wanted: int, floor: float, rng: np.random.Generator
+        self, shortlist: Shortlist, contenders: Contenders, wanted: int, floor: float, rng: np.random.Generator
     ) -> list[Pick]:
         picked: list[Pick] = []
-        pairs, margin = candidates.pairs, candidates.margin
+        pairs, margin = contenders.pairs, contenders.margin
         taken = np.zeros(len(pairs), bool)
-        bonus = self._bonus(candidates, shortlist.variance)
+        bonus = self._bonus(contenders, shortlist.variance)
         while len(picked) < wanted:
             table = self.exploration.draw(rng) if self.exploration else self.table
-            scores = self._scores(candidates, shortlist.variance, shortlist.reach, table, bonus)
+            scores = self._scores(contenders, shortlist.variance, shortlist.reach, table, bonus)
             if self.exploration:
                 owed = np.where(self.exploration.owed_a_label(self.offers.load, self.offers.price), scores, -np.inf)
                 scores = owed if owed.max() > -np.inf else scores
@@ -143,13 +143,13 @@ class Selection:
         return picked
 
     def _scores(
-        self, candidates: Candidates, variance: Array, reach: Array | None, table: Array, bonus: Array | None
+        self, contenders: Contenders, variance: Array, reach: Array | None, table: Array, bonus: Array | None
     ) -> Array:
         """[pairs, teachers]; -inf where the teacher cannot be asked. Where teachers are drawn, a row is level."""
-        pairs = candidates.pairs
+        pairs = contenders.pairs
         beta = table.T[self.offers.categories[pairs]]
-        scores = gain(self.strategy.weights(beta, candidates.margin[:, None]), variance, reach)
-        scores = scores * candidates.kept[:, None]
+        scores = gain(self.strategy.weights(beta, contenders.margin[:, None]), variance, reach)
+        scores = scores * contenders.kept[:, None]
         if self.exploration is not None:
             scores = scores * self.exploration.novelty(self.offers.asked_of_pair[pairs])[:, None]
         if bonus is not None:
@@ -158,13 +158,13 @@ class Selection:
             scores = scores / self.offers.price
         return np.where(self.strategy.eligible(beta, self.offers.open(pairs)), scores, -np.inf)
 
-    def _bonus(self, candidates: Candidates, variance: Array) -> Array | None:
+    def _bonus(self, contenders: Contenders, variance: Array) -> Array | None:
         if self.exploration is None:
             return None
-        pairs, margin = candidates.pairs, candidates.margin
+        pairs, margin = contenders.pairs, contenders.margin
         return self._label_gain * self.exploration.worth(pairs, self.offers.categories[pairs], margin, variance)
 
-    def _best_of_pool(self, size: int, targets: Tensor | None) -> tuple[Candidates, float]:
+    def _best_of_pool(self, size: int, targets: Tensor | None) -> tuple[Contenders, float]:
         """The `size` best pairs of all ranks, and the best score left outside them."""
         pool = self.fit.pool
         reach = None
@@ -173,7 +173,7 @@ class Selection:
             reach = pool.map(lambda z: (z @ scaled).square().sum(1), self.fit.dtype)
 
         local = np.arange(len(self._margin))
-        mine = Candidates(local + pool.start, self._margin, self._kept)
+        mine = Contenders(local + pool.start, self._margin, self._kept)
 
         def scores_of(local: Array, exploring: bool = False) -> Array:
             some, variance = mine[local], self._variance[local]
@@ -183,14 +183,14 @@ class Selection:
                 self._passed_over[some.pairs], -np.inf, self._break_ties(scores, self._priority[some.pairs])
             )
 
-        def leaders(local: Array, scores: Array) -> tuple[Candidates, Array]:
+        def leaders(local: Array, scores: Array) -> tuple[Contenders, Array]:
             top = _largest(scores, size + 1)
             some = mine[local[top]]
             shares = pool.group.gather((some.pairs, some.margin, some.kept, scores[top]))
             pairs, margin, kept, scores = (np.concatenate(part) for part in zip(*shares, strict=True))
             order = np.lexsort((pairs, -scores))
             order = order[scores[order] > -np.inf]
-            return Candidates(pairs, margin, kept)[order], scores[order]
+            return Contenders(pairs, margin, kept)[order], scores[order]
 
         if self.exploration is None and len(local) > 8 * size:
             # Scoring every teacher is the costly part, so it is kept for the pairs that could make the list.

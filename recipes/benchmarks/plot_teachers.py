@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -26,12 +25,8 @@ def main() -> None:
         axes.plot(labels, plain, "o-", color="grey", label="plain training")
         for line, figures in zip(lines[3:], arms, strict=True):
             name = line.split("|")[1].strip()
-            style: dict[str, Any] = {
-                "marker": "o",
-                "color": f"C{list(ARMS).index(name)}",
-                "label": f"dal-trl, rationality {name}",
-            }
-            axes.errorbar(labels, plain + figures[::2], figures[1::2], **style)
+            colour, label = f"C{list(ARMS).index(name)}", f"dal-trl, rationality {name}"
+            axes.errorbar(labels, plain + figures[::2], figures[1::2], marker="o", color=colour, label=label)
         axes.set(title=title, xlabel="labels", ylabel="held-out accuracy, %", xticks=labels)
         axes.spines[["top", "right"]].set_visible(False)
     figure.axes[0].legend(frameon=False)

@@ -66,9 +66,11 @@ class Metered(Group):
         return super().gather(value)
 
 
+group = Metered(torch.distributed.new_group() if torch.distributed.is_initialized() else None)
+
+
 def on_tensors(size, **settings):
     z, categories, beta, answer = naive.world(size, d=70)
-    group = Metered(torch.distributed.new_group() if torch.distributed.is_initialized() else None)
     shard = group.shard(size)
     learner = DualActiveLearner(
         z[shard.start : shard.stop], categories, beta, group=group, initial_design=10, **settings
