@@ -8,10 +8,10 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from dal_trl.data.records import Pair as Pair
+    from dal_trl.design.head.posterior import Posterior as Posterior
     from dal_trl.design.learner import DualActiveLearner as DualActiveLearner
     from dal_trl.design.pessimism import best_of_n as best_of_n
     from dal_trl.design.pessimism import paper_radius as paper_radius
-    from dal_trl.design.posterior import Posterior as Posterior
     from dal_trl.policy.generation import BestOfNPolicy as BestOfNPolicy
     from dal_trl.policy.reward import PessimisticReward as PessimisticReward
     from dal_trl.teachers.base import Person as Person
@@ -30,7 +30,7 @@ __getattr__, __all__ = lazy_exports(
         "data.records": ["Pair"],
         "design.learner": ["DualActiveLearner"],
         "design.pessimism": ["best_of_n", "paper_radius"],
-        "design.posterior": ["Posterior"],
+        "design.head.posterior": ["Posterior"],
         "policy.generation": ["BestOfNPolicy"],
         "policy.reward": ["PessimisticReward"],
         "teachers.base": ["Person", "Teacher"],

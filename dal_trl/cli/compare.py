@@ -60,7 +60,7 @@ def _replay(records: list[Any], args: Any) -> tuple[Any, float]:
 
     from dal_trl.design.arrays import check_choice
     from dal_trl.design.metrics import hits
-    from dal_trl.design.strategies import STRATEGIES
+    from dal_trl.design.selection.strategies import STRATEGIES
     from dal_trl.features.records import embed_records
     from dal_trl.features.saved_model import load_classifier
     from dal_trl.report.replay import PLAIN, compare, trial_of

@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from dal_trl.design.arrays import Array, check_choice, host, indices
-from dal_trl.design.covariance import cholesky, lower_gram
-from dal_trl.design.exploration import Exploration
 from dal_trl.design.group import Group
-from dal_trl.design.head_fit import HeadFit
-from dal_trl.design.likelihood import fit_map
-from dal_trl.design.offers import Offers
-from dal_trl.design.panel import Panel
+from dal_trl.design.head.covariance import cholesky, lower_gram
+from dal_trl.design.head.fit import HeadFit
+from dal_trl.design.head.likelihood import fit_map
+from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.pool import Pool
-from dal_trl.design.posterior import Posterior
-from dal_trl.design.screening import SUSPECTED
-from dal_trl.design.selection import Selection, Stage
-from dal_trl.design.strategies import STRATEGIES
+from dal_trl.design.rationality.screening import SUSPECTED
+from dal_trl.design.rationality.table import Panel
+from dal_trl.design.selection.availability import Offers
+from dal_trl.design.selection.batch import Selection, Stage
+from dal_trl.design.selection.exploration import Exploration
+from dal_trl.design.selection.strategies import STRATEGIES
 from dal_trl.errors import InputError, PoolExhaustedError
 
 LONGEST_INITIAL_DESIGN = 200

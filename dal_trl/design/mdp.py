@@ -8,8 +8,8 @@ from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, indices
 from dal_trl.design.frank_wolfe import maximise, pessimistic_value
+from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.pessimism import DEFAULT_PESSIMISM, as_points, check_pessimism
-from dal_trl.design.posterior import Posterior
 from dal_trl.errors import InputError
 
 

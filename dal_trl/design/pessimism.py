@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dal_trl.design.arrays import Array, check_choice, host
 from dal_trl.design.frank_wolfe import maximise, pessimistic_value
-from dal_trl.design.posterior import Posterior
+from dal_trl.design.head.posterior import Posterior
 from dal_trl.errors import InputError
 
 # In posterior standard deviations; docs/benchmarks.md has the measurement behind it.

@@ -11,7 +11,7 @@ import torch
 
 from dal_trl._files import PathLike
 from dal_trl._models import placement
-from dal_trl.design.posterior import Posterior
+from dal_trl.design.head.posterior import Posterior
 from dal_trl.errors import InputError, PosteriorError
 from dal_trl.features.embedder import Embedder
 from dal_trl.features.fingerprint import saved_weights_fingerprint

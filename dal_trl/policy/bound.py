@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from dal_trl.design.posterior import Posterior
+from dal_trl.design.head.posterior import Posterior
 from dal_trl.errors import InputError
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from dal_trl._files import PathLike
 from dal_trl.data.records import Text, plain_text
+from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.pessimism import DEFAULT_PESSIMISM, best_of_n, check_pessimism, paper_radius
-from dal_trl.design.posterior import Posterior
 from dal_trl.errors import InputError
 from dal_trl.features.embedder import Embedder
 from dal_trl.features.encoding import encode

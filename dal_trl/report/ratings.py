@@ -6,11 +6,11 @@ import numpy as np
 from torch import Tensor
 
 from dal_trl.design.arrays import Array, host
-from dal_trl.design.belief import Votes
 from dal_trl.design.calibration import calibrate_rationality
 from dal_trl.design.learner import DualActiveLearner
-from dal_trl.design.rationality import estimate_rationality
-from dal_trl.design.screening import screen_teachers
+from dal_trl.design.rationality.belief import Votes
+from dal_trl.design.rationality.inference import estimate_rationality
+from dal_trl.design.rationality.screening import screen_teachers
 from dal_trl.errors import InputError
 from dal_trl.report.vote_table import VoteTable
 

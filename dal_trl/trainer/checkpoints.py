@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dal_trl._files import write_json
-from dal_trl.design.posterior import POSTERIOR_FILE
+from dal_trl.design.head.posterior import POSTERIOR_FILE
 from dal_trl.features.saved_model import ADAPTER_CONFIG
 
 MARK_FILE = "dal_trl_checkpoint.json"

@@ -10,7 +10,7 @@ from trl import RewardConfig
 
 from dal_trl.design.arrays import check_choice
 from dal_trl.design.learner import check_settings
-from dal_trl.design.offers import REPEATS
+from dal_trl.design.selection.availability import REPEATS
 from dal_trl.errors import InputError
 
 TUNES = ("head", "lora", "full")

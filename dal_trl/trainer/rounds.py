@@ -11,8 +11,8 @@ from torch import Tensor
 from transformers import Trainer, TrainerCallback
 
 from dal_trl.design.arrays import like
+from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.learner import DualActiveLearner
-from dal_trl.design.posterior import Posterior
 from dal_trl.features.head import head_weight, set_head
 from dal_trl.trainer import checkpoints
 from dal_trl.trainer.campaign import Campaign

@@ -10,7 +10,7 @@ import numpy as np
 
 from dal_trl.data.pairs import aligned
 from dal_trl.data.records import Pair, Record
-from dal_trl.design.offers import most_labels
+from dal_trl.design.selection.availability import most_labels
 from dal_trl.errors import InputError, PoolExhaustedError
 from dal_trl.ledger.schema import ANSWERED, Entry
 from dal_trl.teachers.base import Teacher

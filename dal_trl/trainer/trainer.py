@@ -22,8 +22,8 @@ from dal_trl._files import PathLike, write_json, write_text
 from dal_trl._logs import show_progress
 from dal_trl.data.records import Record
 from dal_trl.design.group import Group
+from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.learner import DualActiveLearner
-from dal_trl.design.posterior import Posterior
 from dal_trl.errors import InputError
 from dal_trl.features.categories import cluster_prompts
 from dal_trl.features.fingerprint import backbone_fingerprint

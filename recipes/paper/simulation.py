@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from scipy.special import expit
 
 from dal_trl import DualActiveLearner, Posterior, paper_radius
-from dal_trl.design.likelihood import information_weight
+from dal_trl.design.head.likelihood import information_weight
 from dal_trl.report.replay import Trial, replay
 from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, timed, with_error
 

@@ -3,9 +3,9 @@ import pytest
 from scipy.special import expit
 
 from dal_trl import DualActiveLearner
-from dal_trl.design.belief import BETA_GRID, Votes
 from dal_trl.design.calibration import calibrate_rationality
-from dal_trl.design.rationality import estimate_rationality
+from dal_trl.design.rationality.belief import BETA_GRID, Votes
+from dal_trl.design.rationality.inference import estimate_rationality
 
 
 def simulated(beta, n=1500, d=10, seed=0):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dal_trl.design.arrays import Array
-from dal_trl.design.likelihood import information_weight
+from dal_trl.design.head.likelihood import information_weight
 
 
 class Strategy:

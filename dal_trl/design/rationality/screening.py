@@ -3,7 +3,7 @@
 import numpy as np
 
 from dal_trl.design.arrays import Array
-from dal_trl.design.belief import Belief, Votes
+from dal_trl.design.rationality.belief import Belief, Votes
 
 FEWEST_VOTES = 15
 ONE_SIDED_SHARE = 0.95

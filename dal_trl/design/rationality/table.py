@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from dal_trl.design.arrays import Array, host
-from dal_trl.design.belief import Belief, Votes
-from dal_trl.design.rationality import estimate_rationality, typical_rationality
-from dal_trl.design.screening import screen_teachers
+from dal_trl.design.rationality.belief import Belief, Votes
+from dal_trl.design.rationality.inference import estimate_rationality, typical_rationality
+from dal_trl.design.rationality.screening import screen_teachers
 from dal_trl.errors import InputError
 
 # The prior spread of one correction to the log of the scale.

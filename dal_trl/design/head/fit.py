@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, like
-from dal_trl.design.covariance import Covariance
-from dal_trl.design.likelihood import Likelihood, fit_map
+from dal_trl.design.head.covariance import Covariance
+from dal_trl.design.head.likelihood import Likelihood, fit_map
 from dal_trl.design.pool import Pool
 
 # The automatic prior has a log-normal hyperprior, centred where logits have this standard deviation.

@@ -8,7 +8,7 @@ from scipy.special import expit, logsumexp
 from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, like
-from dal_trl.design.covariance import Covariance, cholesky
+from dal_trl.design.head.covariance import Covariance, cholesky
 
 # beta |theta . z| at which `information_weight` peaks in beta.
 MOST_INFORMATIVE_LOGIT = 2.3993572805154675

@@ -8,14 +8,14 @@ import numpy as np
 from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, like
-from dal_trl.design.covariance import Covariance
-from dal_trl.design.criteria import Shortlist, gain
-from dal_trl.design.exploration import Exploration
-from dal_trl.design.focus import Focus
-from dal_trl.design.head_fit import HeadFit, pool_variance
-from dal_trl.design.likelihood import MOST_INFORMATIVE_LOGIT, information_weight
-from dal_trl.design.offers import Offers
-from dal_trl.design.strategies import Strategy
+from dal_trl.design.head.covariance import Covariance
+from dal_trl.design.head.fit import HeadFit, pool_variance
+from dal_trl.design.head.likelihood import MOST_INFORMATIVE_LOGIT, information_weight
+from dal_trl.design.selection.availability import Offers
+from dal_trl.design.selection.criteria import Shortlist, gain
+from dal_trl.design.selection.exploration import Exploration
+from dal_trl.design.selection.focus import Focus
+from dal_trl.design.selection.strategies import Strategy
 
 LONGEST_SHORTLIST = 1024
 # Fast mode stays on a shortlist until its best gain falls below this share of what the rest could offer.

@@ -13,7 +13,7 @@ import torch
 from scipy.special import log_expit, logsumexp, ndtr
 
 from dal_trl.design.arrays import Array
-from dal_trl.design.belief import BETA_GRID, LEVEL_PRIOR, Belief, Votes, bump
+from dal_trl.design.rationality.belief import BETA_GRID, LEVEL_PRIOR, Belief, Votes, bump
 
 _MARGIN_EDGES = np.sinh(np.linspace(-3.6, 3.6, 41))
 MARGIN_GRID = (_MARGIN_EDGES[1:] + _MARGIN_EDGES[:-1]) / 2

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from dal_trl.design.arrays import Array
-from dal_trl.design.head_fit import HeadFit
+from dal_trl.design.head.fit import HeadFit
 
 SAMPLE = 2048
 # The share of its gain that a pair out of focus keeps.

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from dal_trl.design.arrays import Array
-from dal_trl.design.belief import Belief
-from dal_trl.design.likelihood import sigmoid_slope
+from dal_trl.design.head.likelihood import sigmoid_slope
+from dal_trl.design.rationality.belief import Belief
 
 # Each was tuned on simulated teachers. Full Thompson draws, the full bonus and repeats at face value all cost more
 # labels than they saved within 800.

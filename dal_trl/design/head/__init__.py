@@ -1,0 +1,1 @@
+"""The linear head: its likelihood, its fit and its posterior."""

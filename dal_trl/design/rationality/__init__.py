@@ -1,0 +1,1 @@
+"""The model of the teachers: how rational each is, by category."""
