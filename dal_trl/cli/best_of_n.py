@@ -7,8 +7,8 @@ from typing import Any
 
 from dal_trl.cli.common import write_lines
 from dal_trl.cli.rewards import load_reward, reward_parser
-from dal_trl.data.candidates import Candidates, read_candidates
-from dal_trl.data.sides import as_messages
+from dal_trl.data.shapes.candidates import Candidates, read_candidates
+from dal_trl.data.shapes.sides import as_messages
 
 logger = logging.getLogger(__name__)
 

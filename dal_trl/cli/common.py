@@ -9,8 +9,8 @@ from typing import Any
 
 from dal_trl._files import replacing
 from dal_trl.cli import COMMANDS
-from dal_trl.data.columns import ReadOptions
-from dal_trl.data.decoding import read_text
+from dal_trl.data.formats.columns import ReadOptions
+from dal_trl.data.formats.decoding import read_text
 from dal_trl.errors import InputError
 
 COLUMNS_HELP = "Other column names, as OURS=YOURS: --columns prompt=question chosen=good"

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from dal_trl.cli.common import Parser, print_json
-from dal_trl.data.pairs import read_pairs
-from dal_trl.data.rows import load_split
+from dal_trl.data.formats.rows import load_split
+from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.errors import InputError
 
 STAGES = 8
@@ -59,12 +59,12 @@ def _replay(records: list[Any], args: Any) -> tuple[Any, float]:
     import numpy as np
 
     from dal_trl.design.arrays import check_choice
-    from dal_trl.design.metrics import hits
     from dal_trl.design.selection.strategies import STRATEGIES
+    from dal_trl.evaluation.metrics import hits
+    from dal_trl.evaluation.replay import PLAIN, compare, trial_of
+    from dal_trl.evaluation.vote_table import VoteTable
     from dal_trl.features.records import embed_records
     from dal_trl.features.saved_model import load_classifier
-    from dal_trl.report.replay import PLAIN, compare, trial_of
-    from dal_trl.report.vote_table import VoteTable
     from dal_trl.teachers.recorded import RecordedTeacher, dataset_teachers
     from dal_trl.teachers.roster import load_teachers
 

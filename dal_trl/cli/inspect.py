@@ -1,8 +1,8 @@
 """`dal-trl inspect FILE`."""
 
 from dal_trl.cli.common import Parser, print_json
-from dal_trl.data.pairs import read_pairs
-from dal_trl.data.rows import load_split
+from dal_trl.data.formats.rows import load_split
+from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.errors import InputError
 
 

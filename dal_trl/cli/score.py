@@ -2,7 +2,7 @@
 
 from dal_trl.cli.common import write_lines
 from dal_trl.cli.rewards import load_reward, reward_parser
-from dal_trl.data.candidates import read_candidates
+from dal_trl.data.shapes.candidates import read_candidates
 
 
 def run(argv: list[str]) -> None:

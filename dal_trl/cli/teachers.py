@@ -3,8 +3,8 @@
 from typing import Any
 
 from dal_trl.cli.common import Parser, print_json, print_table
-from dal_trl.data.pairs import read_pairs
-from dal_trl.data.rows import load_split
+from dal_trl.data.formats.rows import load_split
+from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.errors import InputError
 
 
@@ -24,8 +24,8 @@ def run(argv: list[str]) -> None:
     if not any(record.votes for record in records):
         raise InputError(f"{args.file} holds no votes. It needs a `votes` column, or `teacher` and `preference`.")
 
-    from dal_trl.report.ratings import calibrate_teachers, rate_teachers
-    from dal_trl.report.vote_table import VoteTable
+    from dal_trl.evaluation.ratings import calibrate_teachers, rate_teachers
+    from dal_trl.evaluation.vote_table import VoteTable
     from dal_trl.teachers.recorded import dataset_teachers
 
     z = None

@@ -11,9 +11,9 @@ from trl import ModelConfig, ScriptArguments, TrlParser, get_peft_config, get_qu
 from dal_trl._lazy import import_extra
 from dal_trl.cli import COMMANDS
 from dal_trl.cli.common import COLUMNS_HELP, ENCODING_HELP, print_json, read_config
-from dal_trl.data.columns import ReadOptions
-from dal_trl.data.pairs import PairSet, hold_out_prompts, read_pairs
-from dal_trl.data.rows import load_split
+from dal_trl.data.formats.columns import ReadOptions
+from dal_trl.data.formats.rows import load_split
+from dal_trl.data.shapes.pairs import PairSet, hold_out_prompts, read_pairs
 from dal_trl.errors import DalError, InputError
 from dal_trl.trainer.config import ActiveRewardConfig
 from dal_trl.trainer.trainer import ActiveRewardTrainer

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dal_trl.data.sides import as_messages
+from dal_trl.data.shapes.sides import as_messages
 from dal_trl.errors import InputError
 
 

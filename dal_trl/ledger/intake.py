@@ -4,8 +4,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 from dal_trl._files import PathLike
-from dal_trl.data.columns import ReadOptions
-from dal_trl.data.replies import Reply, read_replies
+from dal_trl.data.formats.columns import ReadOptions
+from dal_trl.data.shapes.replies import Reply, read_replies
 from dal_trl.errors import InputError
 from dal_trl.ledger.schema import OUTSTANDING, RELEASED, Entry
 from dal_trl.ledger.store import Ledger

@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dal_trl._files import PathLike, write_text
 from dal_trl.data.records import plain_text
-from dal_trl.design.metrics import hits
+from dal_trl.evaluation.metrics import hits
 from dal_trl.ledger.store import Ledger
 from dal_trl.report import plots
 from dal_trl.report.run_files import DIAGNOSTICS_FILE, SUMMARY_FILE, read_run_file

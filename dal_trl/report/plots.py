@@ -13,7 +13,7 @@ from matplotlib.ticker import PercentFormatter
 from scipy.special import expit
 
 from dal_trl.design.arrays import Array
-from dal_trl.design.metrics import hits
+from dal_trl.evaluation.metrics import hits
 
 MOST_CATEGORIES = 60
 STYLE = {

@@ -5,8 +5,8 @@ import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from dal_trl.data.answers import PASSES, answer_word, parse_answer
 from dal_trl.data.records import Pair, Record
+from dal_trl.data.shapes.answers import PASSES, answer_word, parse_answer
 from dal_trl.errors import InputError, TeacherError
 
 ByCategory = float | Mapping[Any, float]

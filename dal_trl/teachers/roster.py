@@ -7,8 +7,8 @@ from typing import Any
 import yaml
 
 from dal_trl._files import PathLike
-from dal_trl.data.columns import tidy
-from dal_trl.data.decoding import read_text
+from dal_trl.data.formats.columns import tidy
+from dal_trl.data.formats.decoding import read_text
 from dal_trl.errors import InputError
 from dal_trl.teachers.base import Person, Teacher
 from dal_trl.teachers.local_judge import LocalJudge

@@ -12,9 +12,9 @@ from dal_trl.design.arrays import check_choice
 from dal_trl.design.learner import check_settings
 from dal_trl.design.selection.availability import REPEATS
 from dal_trl.errors import InputError
+from dal_trl.features.pool_features import FEATURE_DTYPES
 
 TUNES = ("head", "lora", "full")
-FEATURE_DTYPES = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
 _LEAST = {
     **dict.fromkeys(["label_budget", "query_size", "num_categories", "max_pool_size"], 1),
     **dict.fromkeys(["refresh_every", "tokens_per_batch"], 1),

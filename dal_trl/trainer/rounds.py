@@ -14,10 +14,10 @@ from dal_trl.design.arrays import like
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.features.head import head_weight, set_head
+from dal_trl.features.pool_features import PoolFeatures
+from dal_trl.labelling.loop import Campaign
 from dal_trl.trainer import checkpoints
-from dal_trl.trainer.campaign import Campaign
 from dal_trl.trainer.config import ActiveRewardConfig
-from dal_trl.trainer.pool_features import PoolFeatures
 
 if TYPE_CHECKING:
     from dal_trl.trainer.trainer import ActiveRewardTrainer

@@ -8,9 +8,9 @@ from scipy.special import expit
 
 from dal_trl import __version__
 from dal_trl.design.arrays import Array
+from dal_trl.labelling.loop import Campaign
 from dal_trl.ledger.views import tally
 from dal_trl.report.run_files import FORMAT_VERSION
-from dal_trl.trainer.campaign import Campaign
 
 if TYPE_CHECKING:
     from dal_trl.trainer.trainer import ActiveRewardTrainer

@@ -25,10 +25,14 @@ from dal_trl.design.group import Group
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.errors import InputError
+from dal_trl.evaluation.held_out import HeldOut
 from dal_trl.features.categories import cluster_prompts
 from dal_trl.features.fingerprint import backbone_fingerprint
 from dal_trl.features.head import has_trained_head, head_weight, set_head
 from dal_trl.features.saved_model import save_posterior
+from dal_trl.labelling.dispatcher import Waiting, waiting_message
+from dal_trl.labelling.index import Seating, check_teachers, merge_existing
+from dal_trl.labelling.loop import Campaign, WaitingForPeople
 from dal_trl.ledger.schema import LEDGER_FILE, Entry
 from dal_trl.ledger.store import Ledger
 from dal_trl.report.model_card import model_card
@@ -37,14 +41,10 @@ from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.recorded import dataset_teachers
 from dal_trl.teachers.roster import load_teachers
 from dal_trl.trainer import checkpoints, trl_datasets
-from dal_trl.trainer.campaign import Campaign, WaitingForPeople
 from dal_trl.trainer.config import ActiveRewardConfig
-from dal_trl.trainer.desk import Waiting, waiting_message
-from dal_trl.trainer.held_out import HeldOut
 from dal_trl.trainer.loss import rational_loss
 from dal_trl.trainer.rounds import Rounds, Schedule
 from dal_trl.trainer.sampler import AnsweredQueries, QuerySampler, WeightedCollator
-from dal_trl.trainer.seating import Seating, check_teachers, merge_existing
 from dal_trl.trainer.summary import diagnose, summarise
 from dal_trl.trainer.tuning import check_head_is_saved, only_head_trainable, resolve_tuning
 

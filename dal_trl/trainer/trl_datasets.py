@@ -9,9 +9,9 @@ from typing import Any
 
 from datasets import Dataset
 
-from dal_trl.data.pairs import PairSet, read_pairs
 from dal_trl.data.records import Record
-from dal_trl.data.sides import split_prompt
+from dal_trl.data.shapes.pairs import PairSet, read_pairs
+from dal_trl.data.shapes.sides import split_prompt
 from dal_trl.errors import InputError
 
 logger = logging.getLogger(__name__)

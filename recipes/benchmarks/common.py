@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from dal_trl.design.metrics import mean_and_error
+from dal_trl.evaluation.metrics import mean_and_error
 
 
 def parser_for(description: str | None, seeds: int | None = None) -> argparse.ArgumentParser:

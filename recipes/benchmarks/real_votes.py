@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.stats import spearmanr
 
-from dal_trl.data.pairs import read_pairs
-from dal_trl.design.metrics import hits
+from dal_trl.data.shapes.pairs import read_pairs
+from dal_trl.evaluation.metrics import hits
+from dal_trl.evaluation.ratings import rate_teachers
+from dal_trl.evaluation.replay import PLAIN, compare, trial_of
+from dal_trl.evaluation.vote_table import VoteTable
 from dal_trl.features.records import embed_records
 from dal_trl.features.saved_model import load_classifier
-from dal_trl.report.ratings import rate_teachers
-from dal_trl.report.replay import PLAIN, compare, trial_of
-from dal_trl.report.vote_table import VoteTable
 from dal_trl.teachers.recorded import dataset_teachers
 from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, with_error
 

@@ -12,8 +12,8 @@ from scipy.special import expit
 
 from dal_trl import DualActiveLearner
 from dal_trl.design.learner import DEFAULT_FOCUS
-from dal_trl.design.metrics import hits
-from dal_trl.report.replay import PLAIN, Trial, compare, split_by_prompt
+from dal_trl.evaluation.metrics import hits
+from dal_trl.evaluation.replay import PLAIN, Trial, compare, split_by_prompt
 from recipes.benchmarks.common import parser_for, seeds_of
 
 TEACHERS, FIRST_LABELS = 5, 50

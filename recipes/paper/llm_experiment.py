@@ -13,20 +13,20 @@ import numpy as np
 
 from dal_trl import ActiveRewardConfig, DualActiveLearner, load_teachers
 from dal_trl.cli.common import read_config
-from dal_trl.data.pairs import read_pairs
+from dal_trl.data.formats.rows import load_split
 from dal_trl.data.records import Record, uniform_from
-from dal_trl.data.rows import load_split
+from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.design.calibration import calibrate_rationality
-from dal_trl.design.metrics import hits
+from dal_trl.evaluation.metrics import hits
+from dal_trl.evaluation.replay import Trial, compare, split_by_prompt, trial_of
+from dal_trl.evaluation.vote_table import VoteTable
 from dal_trl.features.categories import cluster_prompts
 from dal_trl.features.records import embed_records
 from dal_trl.features.saved_model import load_classifier
+from dal_trl.labelling.dispatcher import Desk
 from dal_trl.ledger.schema import OUTSTANDING
-from dal_trl.report.replay import Trial, compare, split_by_prompt, trial_of
-from dal_trl.report.vote_table import VoteTable
 from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.recorded import RecordedTeacher, dataset_teachers
-from dal_trl.trainer.desk import Desk
 from recipes.benchmarks.common import parser_for, seeds_of
 
 METHODS = ("random", "dual", "conversation", "teacher", "apo")

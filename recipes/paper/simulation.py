@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from dal_trl import DualActiveLearner, Posterior, paper_radius
 from dal_trl.design.head.likelihood import information_weight
-from dal_trl.report.replay import Trial, replay
+from dal_trl.evaluation.replay import Trial, replay
 from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, timed, with_error
 
 PAIRS, TEACHERS, CATEGORIES, FIRST_LABELS = 10_000, 20, 5, 50

@@ -11,8 +11,8 @@ from datasets import Dataset, DatasetDict
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dal_trl.data.columns import ReadOptions
-from dal_trl.data.pairs import hold_out_prompts, read_pairs
+from dal_trl.data.formats.columns import ReadOptions
+from dal_trl.data.shapes.pairs import hold_out_prompts, read_pairs
 from dal_trl.errors import InputError
 from tests import tiny
 from tests.helpers import write_jsonl

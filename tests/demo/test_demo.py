@@ -2,9 +2,9 @@ from importlib import metadata
 
 import numpy as np
 
-from dal_trl.data.pairs import read_pairs
+from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.demo.pool import CAPITALS, generate_pool
-from dal_trl.design.metrics import hits
+from dal_trl.evaluation.metrics import hits
 from tests.helpers import labels_of
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from dal_trl import SimulatedTeacher
-from dal_trl.design.metrics import mean_and_error
+from dal_trl.evaluation.metrics import mean_and_error
+from dal_trl.evaluation.replay import Comparison
 from dal_trl.report.page import write_report
-from dal_trl.report.replay import Comparison
 from tests import tiny
 from tests.helpers import trained
 

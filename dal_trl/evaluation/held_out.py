@@ -9,8 +9,8 @@ from torch import Tensor
 from dal_trl.data.records import Record, digest
 from dal_trl.design.arrays import Array, host
 from dal_trl.design.group import Group
-from dal_trl.design.metrics import hits, log_losses, mean_and_error
-from dal_trl.trainer.pool_features import PoolFeatures
+from dal_trl.evaluation.metrics import hits, log_losses, mean_and_error
+from dal_trl.features.pool_features import PoolFeatures
 
 
 class HeldOut:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dal_trl.data.pairs import aligned
 from dal_trl.data.records import Pair, Record
+from dal_trl.data.shapes.pairs import aligned
 from dal_trl.design.selection.availability import most_labels
 from dal_trl.errors import InputError, PoolExhaustedError
+from dal_trl.labelling.settings import LabellingSettings
 from dal_trl.ledger.schema import ANSWERED, Entry
 from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.recorded import RecordedTeacher
-from dal_trl.trainer.config import ActiveRewardConfig
 
 UNNAMED_TEACHER = "existing"
 
@@ -96,7 +96,7 @@ class Seating:
             "gold": [np.nan if record.gold is None else record.gold for record in self.records],
         }
 
-    def label_budget(self, args: ActiveRewardConfig) -> float:
+    def label_budget(self, args: LabellingSettings) -> float:
         """The limit on labels, checked against what pool and teachers can supply. Infinite if only cost limits."""
         if args.cost_budget is not None and args.cost_budget < min(teacher.cost for teacher in self.teachers):
             raise InputError(f"`cost_budget` is {args.cost_budget:g}, less than any teacher's cost. Raise it.")
@@ -118,7 +118,7 @@ class Seating:
             )
         return args.label_budget
 
-    def planned_labels(self, args: ActiveRewardConfig) -> int:
+    def planned_labels(self, args: LabellingSettings) -> int:
         """About how many labels the budgets will buy, which sets the number of rounds."""
         price = np.mean([teacher.cost for teacher in self.teachers])
         affordable = math.inf if args.cost_budget is None or not price else args.cost_budget / price

@@ -11,11 +11,11 @@ from dal_trl.data.records import Record
 from dal_trl.design.group import Group
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.errors import TeacherError
+from dal_trl.labelling.dispatcher import Desk, Waiting
+from dal_trl.labelling.index import ExistingLabel, Seating
+from dal_trl.labelling.settings import LabellingSettings
 from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, Entry
 from dal_trl.teachers.base import Teacher
-from dal_trl.trainer.config import ActiveRewardConfig
-from dal_trl.trainer.desk import Desk, Waiting
-from dal_trl.trainer.seating import ExistingLabel, Seating
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -37,7 +37,7 @@ class Campaign:
     That leaves the learner as it was, so a resumed run picks what an unbroken one would have.
     """
 
-    def __init__(self, args: ActiveRewardConfig, group: Group) -> None:
+    def __init__(self, args: LabellingSettings, group: Group) -> None:
         self._args, self._group = args, group
         self._desk: Desk | None = None
         self.round = 0

@@ -12,7 +12,7 @@ from dal_trl.design.rationality.belief import Votes
 from dal_trl.design.rationality.inference import estimate_rationality
 from dal_trl.design.rationality.screening import screen_teachers
 from dal_trl.errors import InputError
-from dal_trl.report.vote_table import VoteTable
+from dal_trl.evaluation.vote_table import VoteTable
 
 INTERVAL = (0.05, 0.95)
 GOLD_FOLDS = 5

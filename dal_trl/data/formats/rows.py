@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dal_trl.data.columns import ReadOptions, tidy
-from dal_trl.data.decoding import read_text
-from dal_trl.data.grids import Table, csv_table, xlsx_table
-from dal_trl.data.json_text import check_limits, json_values
+from dal_trl.data.formats.columns import ReadOptions, tidy
+from dal_trl.data.formats.decoding import read_text
+from dal_trl.data.formats.grids import Table, csv_table, xlsx_table
+from dal_trl.data.formats.json_text import check_limits, json_values
 from dal_trl.errors import InputError
 
 FILE_SUFFIXES = {".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet", ".gz"}

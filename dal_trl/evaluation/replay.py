@@ -13,9 +13,9 @@ from tqdm.auto import tqdm
 
 from dal_trl.design.arrays import Array, host
 from dal_trl.design.learner import DualActiveLearner
-from dal_trl.design.metrics import hits
 from dal_trl.errors import InputError
-from dal_trl.report.vote_table import VoteTable
+from dal_trl.evaluation.metrics import hits
+from dal_trl.evaluation.vote_table import VoteTable
 
 Settings = Mapping[str, Any]
 PLAIN: Settings = {"strategy": "random", "rationality": 1.0}

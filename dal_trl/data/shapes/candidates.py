@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dal_trl.data.cells import name_cell, structured_cell, text_cell
-from dal_trl.data.columns import ReadOptions
+from dal_trl.data.formats.columns import ReadOptions
+from dal_trl.data.formats.rows import Row, read_rows
 from dal_trl.data.records import Text
-from dal_trl.data.rows import Row, read_rows
-from dal_trl.data.sides import matching_forms
+from dal_trl.data.shapes.cells import name_cell, structured_cell, text_cell
+from dal_trl.data.shapes.sides import matching_forms
 from dal_trl.errors import InputError
 
 NEEDED = "`prompt` with `completion` or a list of `responses`, or the two responses of a pair"

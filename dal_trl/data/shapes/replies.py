@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dal_trl._files import PathLike
-from dal_trl.data.answers import PASSES, answer_word, parse_answer
-from dal_trl.data.cells import name_cell
-from dal_trl.data.columns import ReadOptions
-from dal_trl.data.rows import Row, read_rows
+from dal_trl.data.formats.columns import ReadOptions
+from dal_trl.data.formats.rows import Row, read_rows
+from dal_trl.data.shapes.answers import PASSES, answer_word, parse_answer
+from dal_trl.data.shapes.cells import name_cell
 from dal_trl.errors import EncodingError, InputError
 
 

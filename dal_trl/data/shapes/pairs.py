@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dal_trl.data.answers import parse_answer
-from dal_trl.data.cells import is_blank, name_cell, number_cell, structured_cell, text_cell
-from dal_trl.data.columns import VOTE_PREFIX, ReadOptions
+from dal_trl.data.formats.columns import VOTE_PREFIX, ReadOptions
+from dal_trl.data.formats.rows import Row, read_rows
 from dal_trl.data.records import Pair, Record, digest, plain_text, uniform_from
-from dal_trl.data.rows import Row, read_rows
-from dal_trl.data.sides import chosen_is_b, matching_forms
-from dal_trl.data.spellings import unify_names
+from dal_trl.data.shapes.answers import parse_answer
+from dal_trl.data.shapes.cells import is_blank, name_cell, number_cell, structured_cell, text_cell
+from dal_trl.data.shapes.sides import chosen_is_b, matching_forms
+from dal_trl.data.shapes.spellings import unify_names
 from dal_trl.errors import InputError
 
 logger = logging.getLogger(__name__)

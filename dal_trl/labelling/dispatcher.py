@@ -15,13 +15,13 @@ from tqdm.auto import tqdm
 
 from dal_trl.data.records import Pair, Record
 from dal_trl.errors import InputError, LedgerError, TeacherError
+from dal_trl.labelling.index import UNNAMED_TEACHER, ExistingLabel
+from dal_trl.labelling.settings import LabellingSettings
 from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, RELEASED, Entry
 from dal_trl.ledger.store import Ledger
 from dal_trl.teachers.base import Person, Teacher, UnmatchedRepliesError
 from dal_trl.teachers.recorded import DATASET_TEACHER
 from dal_trl.teachers.tasks import write_tasks
-from dal_trl.trainer.config import ActiveRewardConfig
-from dal_trl.trainer.seating import UNNAMED_TEACHER, ExistingLabel
 
 logger = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ class Waiting:
 
 
 class Desk:
-    def __init__(self, args: ActiveRewardConfig, records: Sequence[Record], teachers: Sequence[Teacher]) -> None:
+    def __init__(self, args: LabellingSettings, records: Sequence[Record], teachers: Sequence[Teacher]) -> None:
         self._args, self._records = args, records
         self._teachers = {teacher.name: teacher for teacher in teachers}
         self._pairs = {record.pair.id: record.pair for record in records}

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -11,13 +11,25 @@ from torch import Tensor
 from dal_trl._files import cache_home
 from dal_trl.design.group import Group
 from dal_trl.features.embedder import Embedder
-from dal_trl.trainer.config import FEATURE_DTYPES, ActiveRewardConfig
+
+FEATURE_DTYPES = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
+
+
+class FeatureSettings(Protocol):
+    device: torch.device
+    bf16: bool
+    fp16: bool
+    disable_tqdm: bool
+    tokens_per_batch: int | None
+    feature_dtype: str
+    feature_cache: bool
+    feature_cache_dir: str | None
 
 
 class PoolFeatures:
     """In its datasets `chosen_ids` is side a and `rejected_ids` side b."""
 
-    def __init__(self, model: Any, args: ActiveRewardConfig, group: Group) -> None:
+    def __init__(self, model: Any, args: FeatureSettings, group: Group) -> None:
         self._args, self._group = args, group
         autocast = torch.bfloat16 if args.bf16 else torch.float16 if args.fp16 else None
         progress = group.is_main and not args.disable_tqdm

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from dal_trl.data.columns import ReadOptions, tidy
-from dal_trl.data.json_text import MAX_RECORD_CHARACTERS, too_large
+from dal_trl.data.formats.columns import ReadOptions, tidy
+from dal_trl.data.formats.json_text import MAX_RECORD_CHARACTERS, too_large
 from dal_trl.errors import InputError
 
 HEADER_SEARCH_ROWS = 50

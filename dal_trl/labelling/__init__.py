@@ -1,0 +1,1 @@
+"""The loop of select, ask, record and learn, with no TRL in it."""

@@ -1,0 +1,21 @@
+"""What the labelling loop needs to be told. `ActiveRewardConfig` has all of it."""
+
+from typing import Protocol
+
+
+class LabellingSettings(Protocol):
+    output_dir: str
+    label_budget: int | None
+    cost_budget: float | None
+    query_size: int
+    strategy: str
+    criterion: str
+    batch: str
+    repeats: str
+    initial_design: int | None
+    focus: float | None
+    prior_precision: float | str | None
+    exact_selection: bool | None
+    seed: int
+    data_seed: int | None
+    disable_tqdm: bool
