@@ -17,8 +17,8 @@ from dal_trl.design.head.likelihood import fit_map
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.pool import Pool
 from dal_trl.design.rationality.screening import SUSPECTED
-from dal_trl.design.rationality.table import Panel
-from dal_trl.design.selection.availability import Offers
+from dal_trl.design.rationality.table import RationalityTable
+from dal_trl.design.selection.availability import Availability
 from dal_trl.design.selection.batch import Selection, Stage
 from dal_trl.design.selection.exploration import Exploration
 from dal_trl.design.selection.strategies import STRATEGIES
@@ -104,8 +104,10 @@ class DualActiveLearner:
         self.categories = np.zeros(pool.size, np.int64) if categories is None else indices(categories, "categories")
         if len(self.categories) != pool.size:
             raise InputError(f"`categories` has {len(self.categories)} entries for {pool.size} pairs. Give one each.")
-        self._panel = Panel(rationality, num_teachers, self.categories, gold)
-        self._offers = Offers(self.categories, self._panel.table.shape, repeats, cost, capacity, available)
+        self._ratings = RationalityTable(rationality, num_teachers, self.categories, gold)
+        self._availability = Availability(
+            self.categories, self._ratings.table.shape, repeats, cost, capacity, available
+        )
         self._strategy, self._criterion, self._batch = STRATEGIES[strategy], criterion, batch
         self._seed, self._label_budget, self._tie_tolerance = seed, label_budget, tie_tolerance
         self.initial_design = (
@@ -130,16 +132,16 @@ class DualActiveLearner:
         """
         if count < 0 or count != int(count):
             raise InputError(f"The number of queries must be a whole number, 0 or more; got {count}.")
-        count, committed = int(count), int(self._offers.load.sum())
-        self._offers.cost_limit = math.inf if max_cost is None else self._offers.spend + max_cost
-        self._offers.barred[:] = False
+        count, committed = int(count), int(self._availability.load.sum())
+        self._availability.cost_limit = math.inf if max_cost is None else self._availability.spend + max_cost
+        self._availability.barred[:] = False
         if self._strategy.chooses_teachers:
-            self._offers.barred[[seat for seat, why in self.flagged_teachers.items() if why != SUSPECTED]] = True
+            self._availability.barred[[seat for seat, why in self.flagged_teachers.items() if why != SUSPECTED]] = True
         picks = Selection(
             fit=self._fit,
-            offers=self._offers,
+            availability=self._availability,
             strategy=self._strategy,
-            table=np.maximum(self._panel.table, 0),
+            table=np.maximum(self._ratings.table, 0),
             rng=np.random.default_rng([self._seed % 2**63, committed, self._declined]),
             top_k=self._batch == "top_k",
             tie_tolerance=self._tie_tolerance,
@@ -174,14 +176,14 @@ class DualActiveLearner:
         if not len(pairs):
             return
         self.release(pairs, asked)
-        self._offers.count(pairs, asked)
+        self._availability.count(pairs, asked)
         self._pairs, self._teachers = np.concatenate([self._pairs, pairs]), np.concatenate([self._teachers, teachers])
         self._y, self._offset = np.concatenate([self._y, y]), np.concatenate([self._offset, offset])
         self._fit.add(self._pairs, self.label_rationality, self._y, self._offset)
-        if self._panel.is_learned:
+        if self._ratings.is_learned:
             # Head and table lean on each other: after a large batch they need a few turns to agree.
             for _ in range(3 if len(y) > 100 and 2 * len(y) > len(self._y) else 1):
-                sign = self._panel.learn(self._pairs, self._teachers, self._y, *self.out_of_sample_margins())
+                sign = self._ratings.learn(self._pairs, self._teachers, self._y, *self.out_of_sample_margins())
                 self._frozen_margins[0][:] *= sign
                 self._fit.reweigh(self.label_rationality)
         self._posterior = None
@@ -189,7 +191,7 @@ class DualActiveLearner:
     def reserve(self, pairs: Any, teachers: Any) -> None:
         """Mark queries as outstanding, as `query` does with its own."""
         pairs, teachers = self._checked(pairs, teachers)
-        self._offers.count(pairs, teachers)
+        self._availability.count(pairs, teachers)
         self._outstanding.update(zip(pairs.tolist(), teachers.tolist(), strict=True))
 
     def release(self, pairs: Any, teachers: Any) -> None:
@@ -199,13 +201,13 @@ class DualActiveLearner:
         self._outstanding -= released
         if released:
             pairs, teachers = np.array(list(released.elements())).T
-            self._offers.count(pairs, teachers, change=-1)
+            self._availability.count(pairs, teachers, change=-1)
 
     def decline(self, pairs: Any, teachers: Any) -> None:
         """A pass: no label, no cost. That teacher is not asked about the pair again, though another may be."""
         pairs, teachers = self._checked(pairs, teachers)
         self.release(pairs, teachers)
-        self._offers.withdraw(pairs, teachers)
+        self._availability.withdraw(pairs, teachers)
         self._declined += len(pairs)
 
     def set_features(self, z: Any) -> None:
@@ -261,28 +263,28 @@ class DualActiveLearner:
     @property
     def rationality(self) -> Tensor:
         """[m, g]: known cells as given, the others at their posterior mean."""
-        return self._tensor(self._panel.table.copy()).to(self._fit.pool.result_dtype)
+        return self._tensor(self._ratings.table.copy()).to(self._fit.pool.result_dtype)
 
     @property
     def rationality_std(self) -> Tensor:
-        return self._tensor(self._panel.belief.std).to(self._fit.pool.result_dtype)
+        return self._tensor(self._ratings.belief.std).to(self._fit.pool.result_dtype)
 
     def rationality_interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The lower and upper ends [m, g] of central credible intervals."""
-        low, high = (self._tensor(self._panel.belief.quantile((1 + side * level) / 2)) for side in (-1, 1))
+        low, high = (self._tensor(self._ratings.belief.quantile((1 + side * level) / 2)) for side in (-1, 1))
         return low, high
 
     @property
     def label_rationality(self) -> Array:
         """The beta of each label so far."""
-        return self._panel.table[self._teachers, self.categories[self._pairs]]
+        return self._ratings.table[self._teachers, self.categories[self._pairs]]
 
     @property
     def flagged_teachers(self) -> dict[int, str]:
         """Who guesses, always picks one side or is reliably wrong. Strategies that choose teachers skip them,
         unless the reason is only that they "may be guessing".
         """
-        return dict(self._panel.flagged)
+        return dict(self._ratings.flagged)
 
     @property
     def prior_precision(self) -> float:
@@ -307,28 +309,30 @@ class DualActiveLearner:
         mean = None if prior_mean is None else host(prior_mean)
         if mean is not None and (mean.shape != (pool.width,) or not np.isfinite(mean).all()):
             raise InputError(f"`prior_mean` must be {pool.width} finite numbers, got shape {list(mean.shape)}.")
-        return HeadFit(pool, self._given_precision, mean, self._panel.typical, self.exact, self._panel.is_learned)
+        return HeadFit(pool, self._given_precision, mean, self._ratings.typical, self.exact, self._ratings.is_learned)
 
     def _stages(self, count: int, committed: int) -> list[Stage]:
         i_optimal = self._criterion == "i_optimal"
         if not self._strategy.has_initial_design:
             return [Stage(count, i_optimal, 1.0)]
         is_thin = committed < THIN_LABELS_PER_FEATURE * self._fit.pool.width
-        later = DEFAULT_FOCUS if self._panel.is_learned and is_thin else 1.0
+        later = DEFAULT_FOCUS if self._ratings.is_learned and is_thin else 1.0
         initial = Stage(self.initial_design - committed, True, self._focus or DEFAULT_FOCUS)
         return [initial, Stage(count, i_optimal, self._focus or later)]
 
     def _exploration(self, committed: int) -> Exploration | None:
-        panel = self._panel
-        if not (panel.is_learned and self._strategy.chooses_teachers and len(panel.table) > 1):
+        ratings = self._ratings
+        if not (ratings.is_learned and self._strategy.chooses_teachers and len(ratings.table) > 1):
             return None
         # Planning for no more than a doubling keeps the model good at every budget on the way.
         to_come = min(max(committed, 50), max((self._label_budget or math.inf) - committed, 0))
-        return Exploration(panel.belief, panel.voted_pairs, ~np.isnan(panel.gold), panel.category_share, to_come)
+        return Exploration(
+            ratings.belief, ratings.voted_pairs, ~np.isnan(ratings.gold), ratings.category_share, to_come
+        )
 
     def _checked(self, pairs: Any, teachers: Any) -> tuple[Array, Array]:
         pairs = indices(pairs, "pairs", len(self.categories))
-        teachers = indices(teachers, "teachers", len(self._panel.table))
+        teachers = indices(teachers, "teachers", len(self._ratings.table))
         if len(pairs) != len(teachers):
             raise InputError(f"There are {len(pairs)} pairs but {len(teachers)} teachers. Give one teacher each.")
         return pairs, teachers

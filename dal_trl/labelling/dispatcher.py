@@ -36,7 +36,7 @@ class Waiting:
     files: list[str]
 
 
-class Desk:
+class Dispatcher:
     def __init__(self, args: LabellingSettings, records: Sequence[Record], teachers: Sequence[Teacher]) -> None:
         self._args, self._records = args, records
         self._teachers = {teacher.name: teacher for teacher in teachers}

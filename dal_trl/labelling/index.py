@@ -57,7 +57,7 @@ def check_teachers(teachers: Sequence[Teacher]) -> None:
             raise InputError(f"{count} teachers are named {name!r}. Give each its own name.")
 
 
-class Seating:
+class RunIndex:
     """Teachers that appear only in the ledger get a seat too: their labels are weighed, but they are not asked."""
 
     def __init__(self, records: Sequence[Record], teachers: Sequence[Teacher], entries: Sequence[Entry]) -> None:

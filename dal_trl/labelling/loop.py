@@ -1,4 +1,4 @@
-"""The labelling loop: select, write down, ask, learn. Every rank follows it; the main one runs the desk."""
+"""The labelling loop: select, write down, ask, learn. Every rank follows it; the main one runs the dispatcher."""
 
 import logging
 from collections import defaultdict
@@ -11,8 +11,8 @@ from dal_trl.data.records import Record
 from dal_trl.design.group import Group
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.errors import TeacherError
-from dal_trl.labelling.dispatcher import Desk, Waiting
-from dal_trl.labelling.index import ExistingLabel, Seating
+from dal_trl.labelling.dispatcher import Dispatcher, Waiting
+from dal_trl.labelling.index import ExistingLabel, RunIndex
 from dal_trl.labelling.settings import LabellingSettings
 from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, Entry
 from dal_trl.teachers.base import Teacher
@@ -31,7 +31,7 @@ class WaitingForPeople(Exception):
         self.people = people
 
 
-class Campaign:
+class LabellingLoop:
     """Rounds that the ledger already holds are replayed, in the steps they first took, before any new one is opened.
 
     That leaves the learner as it was, so a resumed run picks what an unbroken one would have.
@@ -39,7 +39,7 @@ class Campaign:
 
     def __init__(self, args: LabellingSettings, group: Group) -> None:
         self._args, self._group = args, group
-        self._desk: Desk | None = None
+        self._dispatcher: Dispatcher | None = None
         self.round = 0
         self.labels: list[Entry] = []
         self.is_exhausted = False
@@ -56,15 +56,15 @@ class Campaign:
     ) -> None:
         """Take the ledger and make every check that can be made before features and labels are paid for."""
 
-        def open_desk() -> list[Entry]:
-            self._desk = Desk(self._args, records, teachers)
-            self._desk.prepare_teachers()
-            return self._desk.open(existing, clusters)
+        def open_dispatcher() -> list[Entry]:
+            self._dispatcher = Dispatcher(self._args, records, teachers)
+            self._dispatcher.prepare_teachers()
+            return self._dispatcher.open(existing, clusters)
 
-        entries = self._group.on_main(open_desk)
-        self.seating = Seating(records, teachers, entries)
-        self._label_budget = self.seating.label_budget(self._args)
-        self.planned_labels = self.seating.planned_labels(self._args)
+        entries = self._group.on_main(open_dispatcher)
+        self.index = RunIndex(records, teachers, entries)
+        self._label_budget = self.index.label_budget(self._args)
+        self.planned_labels = self.index.planned_labels(self._args)
         self.existing_labels = sum(entry.round == 0 for entry in entries)
         self._recorded_rounds = max((entry.round for entry in entries), default=0)
         self._opened_in: dict[int, list[Entry]] = defaultdict(list)
@@ -75,17 +75,17 @@ class Campaign:
                 self._opened_in[entry.round].append(entry)
 
     def close(self) -> None:
-        if self._desk:
-            self._desk.ledger.close()
+        if self._dispatcher:
+            self._dispatcher.ledger.close()
 
-    def at_desk(self, work: Callable[[Desk], T]) -> T:
-        return self._group.on_main(lambda: work(self._desk))  # type: ignore[arg-type]
+    def on_dispatcher(self, work: Callable[[Dispatcher], T]) -> T:
+        return self._group.on_main(lambda: work(self._dispatcher))  # type: ignore[arg-type]
 
     def start(self, z: Tensor, prior_mean: Tensor | None) -> None:
         args = self._args
         self.learner = DualActiveLearner(
             z,
-            **self.seating.learner_arguments(),
+            **self.index.learner_arguments(),
             **{name: getattr(args, name) for name in ("strategy", "prior_precision", "repeats", "criterion", "batch")},
             seed=args.seed if args.data_seed is None else args.data_seed,
             initial_design=args.initial_design,
@@ -150,14 +150,14 @@ class Campaign:
         query = self.learner.query(size, max_cost=money, allow_fewer=True)
         if not len(query):
             self.is_exhausted = True
-            if money is None or money >= self.seating.cost[: len(self.seating.teachers)].max():
+            if money is None or money >= self.index.cost[: len(self.index.teachers)].max():
                 logger.warning("Stopping under budget: no teacher who is worth asking can answer any pair left.")
             return False
         picks = [
-            (self.seating.pair(place), self.seating.names[seat], float(self.seating.cost[seat]))
+            (self.index.pair(place), self.index.names[seat], float(self.index.cost[seat]))
             for place, seat in zip(query.pairs.tolist(), query.teachers.tolist(), strict=True)
         ]
-        self._note_opened(self.at_desk(lambda desk: desk.ledger.open_round(picks)))
+        self._note_opened(self.on_dispatcher(lambda dispatcher: dispatcher.ledger.open_round(picks)))
         self.round = self._recorded_rounds = self.round + 1
         return True
 
@@ -168,19 +168,21 @@ class Campaign:
     def _collect(self) -> None:
         """Ask what is outstanding, learn from the round, and stop if its people have not answered."""
         unasked = [entry for entry in self._outstanding.values() if entry.status == OUTSTANDING]
-        asked = self.at_desk(lambda desk: desk.ask(unasked)) if unasked else []
+        asked = self.on_dispatcher(lambda dispatcher: dispatcher.ask(unasked)) if unasked else []
         settled = self._settled_in[self.round] + [entry for entry in asked if entry.status != OUTSTANDING]
         self._learn(sorted(settled, key=lambda entry: entry.number))
-        people = {teacher.name for teacher in self.seating.teachers if teacher.kind == "person"}
+        people = {teacher.name for teacher in self.index.teachers if teacher.kind == "person"}
         has_news = any(entry.teacher in people for entry in settled)
         if not has_news and any(entry.round == self.round for entry in self._outstanding.values()):
             self._wait()
         if self._outstanding:
-            self.at_desk(lambda desk: desk.hand_out(list(self._outstanding.values())))
+            self.on_dispatcher(lambda dispatcher: dispatcher.hand_out(list(self._outstanding.values())))
 
     def _wait(self) -> None:
         self.catch_up()
-        raise WaitingForPeople(self.at_desk(lambda desk: desk.hand_out(list(self._outstanding.values()))))
+        raise WaitingForPeople(
+            self.on_dispatcher(lambda dispatcher: dispatcher.hand_out(list(self._outstanding.values())))
+        )
 
     def _learn(self, settled: list[Entry]) -> None:
         for entry in settled:
@@ -188,20 +190,20 @@ class Campaign:
             if entry.status != ANSWERED:
                 del self._committed[entry.number]
         self.learner.decline(*self._indices([entry for entry in settled if entry.status != ANSWERED]))
-        answered = [entry for entry in settled if entry.status == ANSWERED and entry.pair_id in self.seating.place]
+        answered = [entry for entry in settled if entry.status == ANSWERED and entry.pair_id in self.index.place]
         places, asked = self._indices(answered)
         self.learner.update(
             places,
-            [self.seating.seat[str(entry.answered_by)] for entry in answered],
+            [self.index.seat[str(entry.answered_by)] for entry in answered],
             [entry.preference for entry in answered],
-            margin=[self.seating.records[place].margin or 0.0 for place in places],
+            margin=[self.index.records[place].margin or 0.0 for place in places],
             asked=asked,
         )
         self.labels += answered
         for seat, reason in sorted(self.learner.flagged_teachers.items() - self._pointed_out):
             self._pointed_out.add((seat, reason))
-            logger.warning("After %d labels, it seems that %r %s.", len(self.labels), self.seating.names[seat], reason)
+            logger.warning("After %d labels, it seems that %r %s.", len(self.labels), self.index.names[seat], reason)
 
     def _indices(self, entries: list[Entry]) -> tuple[list[Any], list[Any]]:
-        present = [entry for entry in entries if entry.pair_id in self.seating.place]
-        return [self.seating.place[e.pair_id] for e in present], [self.seating.seat[e.teacher] for e in present]
+        present = [entry for entry in entries if entry.pair_id in self.index.place]
+        return [self.index.place[e.pair_id] for e in present], [self.index.seat[e.teacher] for e in present]

@@ -15,7 +15,7 @@ from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.features.head import head_weight, set_head
 from dal_trl.features.pool_features import PoolFeatures
-from dal_trl.labelling.loop import Campaign
+from dal_trl.labelling.loop import LabellingLoop
 from dal_trl.trainer import checkpoints
 from dal_trl.trainer.config import ActiveRewardConfig
 
@@ -58,8 +58,8 @@ class Schedule:
 class Rounds(TrainerCallback):
     """Buys labels as an epoch begins, before its loader reads ahead; logs and checkpoints as it ends."""
 
-    def __init__(self, trainer: "ActiveRewardTrainer", campaign: Campaign) -> None:
-        self._trainer, self._campaign = trainer, campaign
+    def __init__(self, trainer: "ActiveRewardTrainer", loop: LabellingLoop) -> None:
+        self._trainer, self._loop = trainer, loop
         self._solves_head = trainer.args.tune == "head"
         self._features = PoolFeatures(trainer.model, trainer.args, trainer.group)
         self._refreshed_at = (0, 0)  # the round and the labels at the last refresh
@@ -69,22 +69,22 @@ class Rounds(TrainerCallback):
     def start(self) -> None:
         trainer = self._trainer
         z, self._reference = self._features.differences(trainer.train_dataset, cached=True)
-        self._campaign.start(z, trainer.starting_head)
+        self._loop.start(z, trainer.starting_head)
         if self._solves_head:
             trainer.held_out.embed(self._features, cached=True)
 
     def on_epoch_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        trainer, campaign, schedule = self._trainer, self._campaign, self._trainer.schedule
+        trainer, loop, schedule = self._trainer, self._loop, self._trainer.schedule
         number = state.global_step // schedule.steps_per_round
-        campaign.advance(min(number / schedule.rounds, 1), self._refresh_if_due)
-        earlier = len(campaign.labels)
-        campaign.advance(min((number + 1) / schedule.rounds, 1), self._refresh_if_due)
+        loop.advance(min(number / schedule.rounds, 1), self._refresh_if_due)
+        earlier = len(loop.labels)
+        loop.advance(min((number + 1) / schedule.rounds, 1), self._refresh_if_due)
         # Gradient steps, too, start from the solved head: few labels would not undo a random one.
         if self._solves_head or (state.global_step == 0 and trainer.starting_head is None):
             self._solve_head()
-        preferences = [float(label.preference or 0) for label in campaign.labels]
-        trainer.answered_queries.set_labels(self._rows(), preferences, campaign.learner.label_rationality.tolist())
-        trainer.query_sampler.start_round(number, earlier, len(campaign.labels))
+        preferences = [float(label.preference or 0) for label in loop.labels]
+        trainer.answered_queries.set_labels(self._rows(), preferences, loop.learner.label_rationality.tolist())
+        trainer.query_sampler.start_round(number, earlier, len(loop.labels))
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         schedule = self._trainer.schedule
@@ -95,7 +95,7 @@ class Rounds(TrainerCallback):
         self.log_round()
         control.should_log = should_log
         if self._solves_head:
-            control.should_training_stop |= self._campaign.is_exhausted
+            control.should_training_stop |= self._loop.is_exhausted
         elif not control.should_save and args.save_strategy != "epoch":
             control.should_save = self.is_temporary_save = True
 
@@ -106,43 +106,43 @@ class Rounds(TrainerCallback):
         self._trainer.group.on_main(lambda: checkpoints.drop_temporary(run, lineage, keep))
 
     def log_round(self) -> None:
-        campaign = self._campaign
-        logs = {"round": campaign.round, "labels": len(campaign.labels), "spend": campaign.spend}
+        loop = self._loop
+        logs = {"round": loop.round, "labels": len(loop.labels), "spend": loop.spend}
         # Past TRL's `log`, which would empty its running training metrics into this line.
-        Trainer.log(self._trainer, logs | {"log_det": campaign.learner.log_det} | self.measure())
+        Trainer.log(self._trainer, logs | {"log_det": loop.learner.log_det} | self.measure())
 
     def measure(self) -> dict[str, float]:
         if not self._solves_head:
             self._trainer.held_out.embed(self._features, cached=False)
-        return self._trainer.held_out.measure(head_weight(self._trainer.model), len(self._campaign.labels))
+        return self._trainer.held_out.measure(head_weight(self._trainer.model), len(self._loop.labels))
 
     def pause(self) -> None:
         """Make the most of the labels so far, when a round cannot be finished."""
         if self._solves_head or (self._trainer.state.global_step == 0 and self._trainer.starting_head is None):
             self._solve_head()
-        if self._campaign.labels:
+        if self._loop.labels:
             self.log_round()
 
     def posterior(self) -> Posterior:
         """The Laplace posterior at the model's present head, on its present features."""
-        trainer, campaign = self._trainer, self._campaign
-        learner, reference = campaign.learner, self._reference
-        if not self._solves_head and campaign.labels:
+        trainer, loop = self._trainer, self._loop
+        learner, reference = loop.learner, self._reference
+        if not self._solves_head and loop.labels:
             z, reference = self._features.differences(trainer.train_dataset, cached=False, rows=self._rows())
-            shard = trainer.group.shard(len(campaign.labels))
+            shard = trainer.group.shard(len(loop.labels))
             # A label's beta only ever multiplies its z, so one teacher with these rows has the same H.
             z = z.float() * like(learner.label_rationality[shard.start : shard.stop], z.float())[:, None]
             learner = DualActiveLearner(z, prior_precision=trainer.args.prior_precision, group=trainer.group)
-            count = len(campaign.labels)
-            learner.update(np.arange(count), np.zeros(count), [label.preference for label in campaign.labels])
+            count = len(loop.labels)
+            learner.update(np.arange(count), np.zeros(count), [label.preference for label in loop.labels])
         metadata = {"conversational": trainer.is_conversational, "tune": trainer.args.tune}
         return replace(learner.posterior_at(head_weight(trainer.model)), reference=reference, metadata=metadata)
 
     def _rows(self) -> list[int]:
-        return [self._campaign.seating.place[label.pair_id] for label in self._campaign.labels]
+        return [self._loop.index.place[label.pair_id] for label in self._loop.labels]
 
     def _solve_head(self) -> None:
-        learner, coefficient = self._campaign.learner, self._trainer.args.center_rewards_coefficient
+        learner, coefficient = self._loop.learner, self._trainer.args.center_rewards_coefficient
         theta = learner.theta
         if coefficient and learner.num_labels:
             known = sum(map(len, self._sums))
@@ -153,8 +153,8 @@ class Rounds(TrainerCallback):
     def _refresh_if_due(self) -> None:
         if self._solves_head or self._trainer.state.global_step == 0:
             return
-        campaign, every = self._campaign, self._trainer.args.refresh_every
+        loop, every = self._loop, self._trainer.args.refresh_every
         last_round, last_labels = self._refreshed_at
-        if campaign.round - last_round >= every if every else len(campaign.labels) >= max(2 * last_labels, 1):
-            campaign.learner.set_features(self._features.differences(self._trainer.train_dataset, cached=False)[0])
-            self._refreshed_at = campaign.round, len(campaign.labels)
+        if loop.round - last_round >= every if every else len(loop.labels) >= max(2 * last_labels, 1):
+            loop.learner.set_features(self._features.differences(self._trainer.train_dataset, cached=False)[0])
+            self._refreshed_at = loop.round, len(loop.labels)

@@ -31,8 +31,8 @@ from dal_trl.features.fingerprint import backbone_fingerprint
 from dal_trl.features.head import has_trained_head, head_weight, set_head
 from dal_trl.features.saved_model import save_posterior
 from dal_trl.labelling.dispatcher import Waiting, waiting_message
-from dal_trl.labelling.index import Seating, check_teachers, merge_existing
-from dal_trl.labelling.loop import Campaign, WaitingForPeople
+from dal_trl.labelling.index import RunIndex, check_teachers, merge_existing
+from dal_trl.labelling.loop import LabellingLoop, WaitingForPeople
 from dal_trl.ledger.schema import LEDGER_FILE, Entry
 from dal_trl.ledger.store import Ledger
 from dal_trl.report.model_card import model_card
@@ -126,7 +126,7 @@ class ActiveRewardTrainer(RewardTrainer):
         set_head(self.model, head_weight(self.model))
         saved_categories, entries = self.group.on_main(self._read_earlier_run)
         self.clusters = self._cluster(saved_categories)
-        self._plan(Seating(self.records, self.teachers, entries).planned_labels(args), len(self._existing))
+        self._plan(RunIndex(self.records, self.teachers, entries).planned_labels(args), len(self._existing))
         self.answered_queries = AnsweredQueries(self.train_dataset)
         self.lineage = ""
         self.learner: DualActiveLearner | None = None
@@ -139,12 +139,12 @@ class ActiveRewardTrainer(RewardTrainer):
         """Spend the budget and train. On an `output_dir` that holds a run, this continues it."""
         self.args.check()
         self.waiting_for = {}
-        with closing(Campaign(self.args, self.group)) as campaign:
-            campaign.open(self.records, self.teachers, self._existing, self.clusters)
-            self._plan(campaign.planned_labels, campaign.existing_labels)
-            rounds = self._rounds = Rounds(self, campaign)
+        with closing(LabellingLoop(self.args, self.group)) as loop:
+            loop.open(self.records, self.teachers, self._existing, self.clusters)
+            self._plan(loop.planned_labels, loop.existing_labels)
+            rounds = self._rounds = Rounds(self, loop)
             rounds.start()
-            self.learner = campaign.learner
+            self.learner = loop.learner
             self.add_callback(rounds)
             try:
                 output = self._run_loop(rounds, self._checkpoint_to_resume(resume_from_checkpoint), kwargs)
@@ -152,10 +152,10 @@ class ActiveRewardTrainer(RewardTrainer):
                 self.remove_callback(rounds)
                 self._rounds = None
             if self.args.tune != "head":
-                campaign.catch_up()
+                loop.catch_up()
             self.posterior = rounds.posterior()
-            self.summary = summarise(self, campaign, rounds.measure())
-            for name, content in ((DIAGNOSTICS_FILE, diagnose(self, campaign)), (SUMMARY_FILE, self.summary)):
+            self.summary = summarise(self, loop, rounds.measure())
+            for name, content in ((DIAGNOSTICS_FILE, diagnose(self, loop)), (SUMMARY_FILE, self.summary)):
                 self.group.on_main(partial(write_json, Path(self.args.output_dir, name), content))
         return output
 

@@ -23,7 +23,7 @@ from dal_trl.evaluation.vote_table import VoteTable
 from dal_trl.features.categories import cluster_prompts
 from dal_trl.features.records import embed_records
 from dal_trl.features.saved_model import load_classifier
-from dal_trl.labelling.dispatcher import Desk
+from dal_trl.labelling.dispatcher import Dispatcher
 from dal_trl.ledger.schema import OUTSTANDING
 from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.recorded import RecordedTeacher, dataset_teachers
@@ -41,13 +41,13 @@ def collect_votes(records: list[Record], teachers: list[Teacher], folder: str) -
     place = {record.pair.id: row for row, record in enumerate(records)}
     for seat in range(answers.shape[1]):
         teacher = teachers.pop(0)
-        desk = Desk(ActiveRewardConfig(f"{folder}/teacher-{seat}"), records, [teacher])
-        with closing(desk.ledger) as ledger:
-            desk.prepare_teachers()
-            asked = {entry.pair_id for entry in desk.open([], {})}
+        dispatcher = Dispatcher(ActiveRewardConfig(f"{folder}/teacher-{seat}"), records, [teacher])
+        with closing(dispatcher.ledger) as ledger:
+            dispatcher.prepare_teachers()
+            asked = {entry.pair_id for entry in dispatcher.open([], {})}
             ledger.open_round((r.pair, teacher.name, teacher.cost) for r in records if r.pair.id not in asked)
             if outstanding := [entry for entry in ledger.entries() if entry.status == OUTSTANDING]:
-                desk.ask(outstanding)
+                dispatcher.ask(outstanding)
             for entry in ledger.entries():
                 if entry.pair_id in place and entry.preference is not None:
                     answers[place[entry.pair_id], seat] = entry.preference

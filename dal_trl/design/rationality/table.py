@@ -15,7 +15,7 @@ SCALE_STEP = 0.25
 REVERSAL_LOG_ODDS = 2.0
 
 
-class Panel:
+class RationalityTable:
     """`table` [m, g] is what the loss uses: the known cells, and the posterior mean of the others."""
 
     def __init__(self, rationality: Any, num_teachers: int | None, categories: Array, gold: Any) -> None:

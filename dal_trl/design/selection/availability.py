@@ -13,7 +13,7 @@ MONEY_ROUNDING = 1e-12
 PASSES_BEFORE_GIVING_UP = 100
 
 
-class Offers:
+class Availability:
     """Counts of queries that are answered or outstanding, held against repeats and capacity."""
 
     def __init__(

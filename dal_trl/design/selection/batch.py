@@ -11,7 +11,7 @@ from dal_trl.design.arrays import Array, host, like
 from dal_trl.design.head.covariance import Covariance
 from dal_trl.design.head.fit import HeadFit, pool_variance
 from dal_trl.design.head.likelihood import MOST_INFORMATIVE_LOGIT, information_weight
-from dal_trl.design.selection.availability import Offers
+from dal_trl.design.selection.availability import Availability
 from dal_trl.design.selection.criteria import Shortlist, gain
 from dal_trl.design.selection.exploration import Exploration
 from dal_trl.design.selection.focus import Focus
@@ -47,14 +47,14 @@ class Contenders:
 
 @dataclass
 class Selection:
-    """Picks are counted in `offers` as they are made.
+    """Picks are counted in `availability` as they are made.
 
     A pick only lowers other pairs' log-det gains, so a pair's gain when the shortlist was drawn bounds its gain
     afterwards. While the shortlist's best beats every bound outside it, that is the best of the whole pool.
     """
 
     fit: HeadFit
-    offers: Offers
+    availability: Availability
     strategy: Strategy
     table: Array
     rng: np.random.Generator
@@ -79,7 +79,7 @@ class Selection:
         while len(self.picks) < count:
             self._observe(unseen)
             stage = next(stage for stage in stages if len(self.picks) < stage.until)
-            self._kept = focus.shares_kept(stage.focus, self.offers.asked_of_pair == 0, count)
+            self._kept = focus.shares_kept(stage.focus, self.availability.asked_of_pair == 0, count)
             picked = self._pick_from_shortlist(min(count, stage.until) - len(self.picks), stage.i_optimal)
             if not picked and not self._passed_over.any():
                 break
@@ -111,7 +111,7 @@ class Selection:
         for pair, teacher in picked:
             self._passed_over[pair] = self.top_k
             if not pool.group.is_main:
-                self.offers.count(pair, teacher)
+                self.availability.count(pair, teacher)
         return picked
 
     def _greedy(
@@ -125,7 +125,9 @@ class Selection:
             table = self.exploration.draw(rng) if self.exploration else self.table
             scores = self._scores(contenders, shortlist.variance, shortlist.reach, table, bonus)
             if self.exploration:
-                owed = np.where(self.exploration.owed_a_label(self.offers.load, self.offers.price), scores, -np.inf)
+                owed = np.where(
+                    self.exploration.owed_a_label(self.availability.load, self.availability.price), scores, -np.inf
+                )
                 scores = owed if owed.max() > -np.inf else scores
             best = np.where(taken, -np.inf, self._break_ties(scores.max(1), self._priority[pairs]))
             member = int(best.argmax())
@@ -133,7 +135,7 @@ class Selection:
                 break
             pair, teacher = int(pairs[member]), int(self._break_ties(scores[member], rng.random(len(table))).argmax())
             picked.append((pair, teacher))
-            self.offers.count(pair, teacher)
+            self.availability.count(pair, teacher)
             if bonus is not None:
                 bonus[member] = 0
             if self.top_k:
@@ -147,22 +149,22 @@ class Selection:
     ) -> Array:
         """[pairs, teachers]; -inf where the teacher cannot be asked. Where teachers are drawn, a row is level."""
         pairs = contenders.pairs
-        beta = table.T[self.offers.categories[pairs]]
+        beta = table.T[self.availability.categories[pairs]]
         scores = gain(self.strategy.weights(beta, contenders.margin[:, None]), variance, reach)
         scores = scores * contenders.kept[:, None]
         if self.exploration is not None:
-            scores = scores * self.exploration.novelty(self.offers.asked_of_pair[pairs])[:, None]
+            scores = scores * self.exploration.novelty(self.availability.asked_of_pair[pairs])[:, None]
         if bonus is not None:
             scores = scores + bonus
         if self.strategy.chooses_teachers:
-            scores = scores / self.offers.price
-        return np.where(self.strategy.eligible(beta, self.offers.open(pairs)), scores, -np.inf)
+            scores = scores / self.availability.price
+        return np.where(self.strategy.eligible(beta, self.availability.open(pairs)), scores, -np.inf)
 
     def _bonus(self, contenders: Contenders, variance: Array) -> Array | None:
         if self.exploration is None:
             return None
         pairs, margin = contenders.pairs, contenders.margin
-        return self._label_gain * self.exploration.worth(pairs, self.offers.categories[pairs], margin, variance)
+        return self._label_gain * self.exploration.worth(pairs, self.availability.categories[pairs], margin, variance)
 
     def _best_of_pool(self, size: int, targets: Tensor | None) -> tuple[Contenders, float]:
         """The `size` best pairs of all ranks, and the best score left outside them."""
@@ -199,16 +201,16 @@ class Selection:
             local = np.flatnonzero(ceiling >= np.sort(likely)[-size - 1])
         best, scores = leaders(local, scores_of(local))
         if self.exploration is not None and len(scores):
-            self._label_gain = float(np.median(scores[:50]) * np.median(self.offers.price))
+            self._label_gain = float(np.median(scores[:50]) * np.median(self.availability.price))
             best, scores = leaders(local, scores_of(local, exploring=True))
         return best[:size], float(scores[size]) if len(scores) > size else -np.inf
 
     def _ceiling(self, reach: Array | None) -> Array:
         """No teacher can score a pair above this: the best beta up to the sharpest, at the lowest price."""
-        sharpest = np.abs(self.table).max(0)[self.offers.categories[self.fit.pool.local]]
+        sharpest = np.abs(self.table).max(0)[self.availability.categories[self.fit.pool.local]]
         beta = np.minimum(sharpest, MOST_INFORMATIVE_LOGIT / np.maximum(np.abs(self._margin), 1e-300))
         best = gain(self.strategy.weights(beta[:, None], self._margin[:, None]), self._variance, reach)[:, 0]
-        return self._break_ties(best / self.offers.price.min() if self.strategy.chooses_teachers else best, 2.0)
+        return self._break_ties(best / self.availability.price.min() if self.strategy.chooses_teachers else best, 2.0)
 
     def _sample_size(self) -> int:
         return LONGEST_SHORTLIST if self.fit.exact else LONGEST_SHORTLIST // 4
@@ -233,29 +235,32 @@ class Selection:
     def _weight_in_design(self, pairs: Array | int, teachers: Array | int, margin: Array) -> Array:
         if not self.strategy.uses_likelihood:
             return np.ones_like(margin)
-        return information_weight(self.table[teachers, self.offers.categories[pairs]], margin)
+        return information_weight(self.table[teachers, self.availability.categories[pairs]], margin)
 
     def _pick_at_random(self, count: int) -> None:
         pool = self.fit.pool
-        candidates = np.flatnonzero(self.offers.open(np.arange(pool.size)).any(1))
+        candidates = np.flatnonzero(self.availability.open(np.arange(pool.size)).any(1))
         while len(self.picks) < count and len(candidates):
             pairs = self.rng.choice(candidates, min(len(candidates), count - len(self.picks)), replace=False)
             margins = self._margins_of(pairs)
             for pair, margin in zip(pairs.tolist(), margins, strict=True):
-                is_open = self.offers.open(np.array([pair]))[0]
+                is_open = self.availability.open(np.array([pair]))[0]
                 if not is_open.any():
                     continue
                 scores = np.ones(len(is_open))
                 if self.strategy.chooses_teachers:
                     table = self.exploration.draw(self.rng) if self.exploration else self.table
-                    scores = information_weight(table[:, self.offers.categories[pair]], margin) / self.offers.price
+                    scores = (
+                        information_weight(table[:, self.availability.categories[pair]], margin)
+                        / self.availability.price
+                    )
                 teacher = int(
                     self._break_ties(np.where(is_open, scores, -np.inf), self.rng.random(len(is_open))).argmax()
                 )
                 self.picks.append((pair, teacher))
-                self.offers.count(pair, teacher)
+                self.availability.count(pair, teacher)
             if len(self.picks) < count:
-                candidates = candidates[self.offers.open(candidates).any(1)]
+                candidates = candidates[self.availability.open(candidates).any(1)]
 
     def _margins_of(self, pairs: Array) -> Array:
         rows = self.fit.pool.rows(pairs, self.fit.dtype)
