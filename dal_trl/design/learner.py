@@ -71,6 +71,7 @@ class DualActiveLearner:
         exact: float64, with H rebuilt every round. By default, for all but large pools.
         label_budget: the labels planned in all. It is no limit: it says how much knowing the teachers is worth.
         tie_tolerance: gains this close, relatively, are a tie and are ordered at random.
+        feature_scale: [d]. The prior, and `prior_precision`, apply to z divided by it; results are in the units of z.
     """
 
     def __init__(
@@ -97,10 +98,11 @@ class DualActiveLearner:
         label_budget: int | None = None,
         tie_tolerance: float = 1e-10,
         group: Group | None = None,
+        feature_scale: Any = None,
     ) -> None:
         check_settings(strategy, criterion, batch, prior_precision, focus)
         self._focus = focus
-        pool = Pool(z, group or Group())
+        pool = Pool(z, group or Group(), feature_scale)
         self.categories = np.zeros(pool.size, np.int64) if categories is None else indices(categories, "categories")
         if len(self.categories) != pool.size:
             raise InputError(f"`categories` has {len(self.categories)} entries for {pool.size} pairs. Give one each.")
@@ -210,12 +212,12 @@ class DualActiveLearner:
         self._availability.withdraw(pairs, teachers)
         self._declined += len(pairs)
 
-    def set_features(self, z: Any) -> None:
+    def set_features(self, z: Any, feature_scale: Any = None) -> None:
         """Go on with new features of the same pairs, from a backbone that has been trained on the labels.
 
         Those labels are no longer out of sample, so their margins stay as they were for rating teachers.
         """
-        pool = Pool(z, self._fit.pool.group)
+        pool = Pool(z, self._fit.pool.group, feature_scale)
         if pool.size != len(self.categories):
             raise InputError(f"`z` has {pool.size} rows, but the pool has {len(self.categories)} pairs.")
         self._frozen_margins = self.out_of_sample_margins()
@@ -234,31 +236,31 @@ class DualActiveLearner:
     def centred_theta(self, sums: Tensor, coefficient: float) -> Tensor:
         """The head under TRL's `center_rewards_coefficient`; `sums` [labels, d] is phi(a) + phi(b) for each label."""
         fit = self._fit
-        rows = torch.cat([fit.likelihood.rows.double(), sums.to(fit.pool.device).double() / fit.pool.scale])
+        rows = torch.cat([fit.likelihood.rows.double(), sums.to(fit.pool.device).double() / fit.pool.units])
         likelihood = replace(fit.likelihood, rows=rows, centring=coefficient)
-        return fit_map(likelihood, fit.prior_mean.double(), fit.prior_precision, fit.theta.double()) / fit.pool.scale
+        return fit_map(likelihood, fit.prior_mean.double(), fit.prior_precision, fit.theta.double()) / fit.pool.units
 
     def posterior_at(self, theta: Tensor) -> Posterior:
         """The Laplace posterior around a head that was found some other way."""
-        fit, scale = self._fit, self._fit.pool.scale
+        fit, scale = self._fit, self._fit.pool.units
         theta = theta.to(fit.pool.device, torch.float64)
         likelihood = replace(fit.likelihood, rows=fit.likelihood.rows.to(torch.float64, copy=True))
         weights = likelihood.derivatives(likelihood.margins(theta * scale))[1]
         likelihood.rows *= self._tensor(np.sqrt(weights))[:, None]
         gram = lower_gram(likelihood.rows)
         del likelihood
-        return Posterior(theta, cholesky(gram, fit.prior_precision).mul_(scale), self.prior_precision, len(self._y))
+        return Posterior(theta, cholesky(gram, fit.prior_precision).mul_(scale[:, None]), self.prior_precision, len(self._y))
 
     @property
     def posterior(self) -> Posterior:
         if self._posterior is None:
-            self._posterior = self.posterior_at(self._fit.theta.double() / self._fit.pool.scale)
+            self._posterior = self.posterior_at(self._fit.theta.double() / self._fit.pool.units)
         return self._posterior
 
     @property
     def theta(self) -> Tensor:
         """[d] in the units of z, and in its float type (float32 for half precision)."""
-        return (self._fit.theta.double() / self._fit.pool.scale).to(self._fit.pool.result_dtype)
+        return (self._fit.theta.double() / self._fit.pool.units).to(self._fit.pool.result_dtype)
 
     @property
     def rationality(self) -> Tensor:
@@ -293,7 +295,7 @@ class DualActiveLearner:
     @property
     def log_det(self) -> float:
         """log det H. In fast mode it uses the weights that labels had at the last rebuild or on arrival."""
-        return self._fit.covariance.log_det + 2 * self._fit.pool.width * math.log(self._fit.pool.scale)
+        return self._fit.covariance.log_det + 2 * float(self._fit.pool.units.log().sum())
 
     @property
     def loss(self) -> float:

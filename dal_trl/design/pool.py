@@ -18,10 +18,11 @@ CHUNK_ELEMENTS = 3_200_000
 class Pool:
     """This rank's rows of z [n, d], as a tensor or a numpy array (memory-mapped or not) of any float type.
 
-    Rows come out divided by `scale`, the root mean squared norm, so nothing downstream depends on the units of z.
+    Rows come out divided by `units` [d]: the given `feature_scale`, and then `scale`, the root mean squared norm. So
+    nothing downstream depends on the units of z.
     """
 
-    def __init__(self, z: Any, group: Group) -> None:
+    def __init__(self, z: Any, group: Group, feature_scale: Any = None) -> None:
         self._z = z.detach() if isinstance(z, Tensor) else np.asarray(z)
         if self._z.ndim != 2 or self._z.shape[1] == 0:
             raise InputError(f"`z` must have shape [pairs, features], got {list(self._z.shape)}.")
@@ -30,6 +31,9 @@ class Pool:
         on_device = isinstance(z, Tensor) and z.device.type != "mps"  # MPS has no float64
         self.device = z.device if on_device else torch.device("cpu")
         self.result_dtype = torch.float64 if self._z.dtype in (torch.float64, np.float64) else torch.float32
+        self._divisor = None if feature_scale is None else torch.from_numpy(host(feature_scale)).to(self.device)
+        if self._divisor is not None and (self._divisor.shape != (self.width,) or not (self._divisor > 0).all()):
+            raise InputError(f"`feature_scale` must be {self.width} positive numbers, one for each coordinate of z.")
         counts = group.gather(len(self._z))
         self.size = sum(counts)
         if self.size == 0:
@@ -39,6 +43,8 @@ class Pool:
         norms = self.map(lambda chunk: torch.linalg.vector_norm(chunk, dim=1).square(), torch.float64)
         totals = group.on_each(lambda: self._checked_total(norms))
         self.scale = math.sqrt(sum(totals) / self.size) or 1.0
+        self.units = torch.full((self.width,), self.scale, dtype=torch.float64, device=self.device)
+        self.units *= 1 if self._divisor is None else self._divisor
 
     def map(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Array:
         """`function` of each chunk of local rows, joined on the host.
@@ -70,7 +76,8 @@ class Pool:
             rows = self._z[index if isinstance(index, slice) else torch.from_numpy(index).to(self._z.device)]
         else:
             rows = torch.from_numpy(np.require(self._z[index], requirements=["W", "C"]))
-        return rows.to(self.device).to(dtype)
+        rows = rows.to(self.device).to(dtype)
+        return rows if self._divisor is None else rows / self._divisor.to(dtype)
 
     def _checked_total(self, squared_norms: Array) -> float:
         broken = np.flatnonzero(~np.isfinite(squared_norms))

@@ -123,3 +123,13 @@ def test_a_damaged_posterior_file(tmp_path):
     file.write_bytes(file.read_bytes()[:-9])
     with pytest.raises(PosteriorError, match="damaged"):
         Posterior.load(tmp_path)
+
+
+def test_a_scale_for_each_coordinate_is_a_diagonal_prior():
+    z, _, _, answer = naive.world()
+    y, scale = answer(range(40), [0] * 40), np.geomspace(0.1, 30, 6)
+    learner = fitted(z, y, prior_precision=0.7, feature_scale=scale)
+    theta = naive.map_head(z[:40].numpy() / scale, 1.0, y, 0.7) / scale
+    np.testing.assert_allclose(learner.theta, theta, atol=1e-6)
+    hessian = naive.hessian(z[:40].numpy(), np.ones(40), theta, 0) + np.diag(0.7 * scale**2)
+    np.testing.assert_allclose(learner.posterior.precision, hessian, rtol=1e-5)
