@@ -34,3 +34,9 @@ class MissingExtraError(DalError, ImportError):
 
     def __init__(self, purpose: str, extra: str) -> None:
         super().__init__(f'{purpose} needs the `{extra}` extra. In your dal-trl clone, run: pip install ".[{extra}]"')
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Torch reports it in several types, by device."""
+    said = str(error).lower()
+    return isinstance(error, MemoryError) or "out of memory" in said or "t allocate memory" in said

@@ -25,6 +25,20 @@ def base(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def deep(tmp_path_factory):
+    return tiny.save_model(tmp_path_factory.mktemp("deep"), layers=4)
+
+
+@pytest.fixture(scope="session")
+def middle_run(deep, tmp_path_factory):
+    options = {"label_budget": 60, "eval_dataset": tiny.pool(40, seed=1), "readout": "middle"}
+    trainer = make_trainer(deep, tmp_path_factory.mktemp("middle"), **options)
+    trainer.train()
+    trainer.save_model()
+    return trainer.args.output_dir
+
+
+@pytest.fixture(scope="session")
 def finished_run(base, tmp_path_factory):
     trainer = make_trainer(base, tmp_path_factory.mktemp("run"), label_budget=60, eval_dataset=tiny.pool(40, seed=1))
     trainer.train()

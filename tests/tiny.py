@@ -41,12 +41,16 @@ def tokenizer(words=WORDS, pad_token="<pad>", padding_side="right"):
     )
 
 
-def save_model(folder, architecture="gemma3_text", seed=0, **tokenizer_options):
+def save_model(folder, architecture="gemma3_text", seed=0, layers=2, **tokenizer_options):
     """A base model with no reward head."""
     torch.manual_seed(seed)
-    sizes = {"hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2}
+    sizes = {"hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": layers, "num_attention_heads": 2}
     ids = {"vocab_size": len(WORDS), "pad_token_id": 0, "eos_token_id": 1, "bos_token_id": 2}
-    config = AutoConfig.for_model(architecture, initializer_range=0.2, **sizes, **ids, **ARCHITECTURES[architecture])
+    own = {
+        key: value * (layers // 2) if key == "layer_types" else value
+        for key, value in ARCHITECTURES[architecture].items()
+    }
+    config = AutoConfig.for_model(architecture, initializer_range=0.2, **sizes, **ids, **own)
     kind = AutoModelForMaskedLM if architecture == "bert" else AutoModelForCausalLM
     kind.from_config(config).save_pretrained(folder)
     tokenizer(**tokenizer_options).save_pretrained(folder)

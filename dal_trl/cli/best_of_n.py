@@ -34,7 +34,8 @@ def run(argv: list[str]) -> None:
 
         set_seed(args.seed)
         sampling = {"max_new_tokens": args.max_new_tokens, "temperature": args.temperature}
-        generated = BestOfNPolicy(args.policy, reward, args.n, **sampling).candidates([row.prompt for row in rows])
+        policy = BestOfNPolicy(args.policy, reward, args.n, **sampling)
+        generated = policy.candidates([row.prompt for row in rows], templates=[row.template for row in rows])
         rows = [replace(row, responses=responses) for row, responses in zip(rows, generated, strict=True)]
     write_lines(_choices(rows, reward, args.scope, args.format), args.output)
 
@@ -43,7 +44,9 @@ def _choices(rows: list[Candidates], reward: Any, scope: str, format_: str) -> I
     from dal_trl.design.pessimism import best_of_n
 
     posterior = reward.posterior
-    features = reward.candidate_features([row.prompt for row in rows], [row.responses for row in rows])
+    features = reward.candidate_features(
+        [row.prompt for row in rows], [row.responses for row in rows], templates=[row.template for row in rows]
+    )
     choices = best_of_n(features, posterior, reward.pessimism, scope).tolist()
     for number, (row, block, best) in enumerate(zip(rows, features, choices, strict=True)):
         mean, std = posterior.mean(block), posterior.std(block - block.mean(0))
@@ -51,7 +54,7 @@ def _choices(rows: list[Candidates], reward: Any, scope: str, format_: str) -> I
         texts = row.responses if isinstance(row.prompt, str) else [as_messages(r, "assistant") for r in row.responses]
         others = [index for index in lower.argsort().tolist() if texts[index] != texts[best]]
         if format_ == "sft":
-            yield {"prompt": row.prompt, "completion": texts[best]}
+            yield {"prompt": row.prompt, "completion": texts[best], **row.template}
         elif format_ == "jsonl":
             figures = {"mean": float(mean[best]), "std": float(std[best]), "lower": float(lower[best])}
             yield {
@@ -63,6 +66,6 @@ def _choices(rows: list[Candidates], reward: Any, scope: str, format_: str) -> I
                 **figures,
             }
         elif others:
-            yield {"prompt": row.prompt, "chosen": texts[best], "rejected": texts[others[0]]}
+            yield {"prompt": row.prompt, "chosen": texts[best], "rejected": texts[others[0]], **row.template}
         else:
             logger.warning("Row %d is left out: a preference needs two different candidates.", number)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from dal_trl.cli.common import Parser, print_json
+from dal_trl.cli.model_flags import add_loading_flags, add_readout_flags, load_backbone
 from dal_trl.data.formats.rows import load_split
 from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.errors import InputError
@@ -26,6 +27,8 @@ def run(argv: list[str]) -> None:
     parser.add_argument("--seed", type=int, default=0, help="The first.")
     parser.add_argument("--max_length", type=int, default=1024)
     parser.add_argument("--json", action="store_true")
+    add_readout_flags(parser)
+    add_loading_flags(parser)
     args = parser.read(argv)
     if not (args.file or args.dataset_name) or not args.model_name_or_path:
         raise InputError("Give a labelled file and --model_name_or_path.")
@@ -64,7 +67,6 @@ def _replay(records: list[Any], args: Any) -> tuple[Any, float]:
     from dal_trl.evaluation.replay import PLAIN, compare, trial_of
     from dal_trl.evaluation.vote_table import VoteTable
     from dal_trl.features.records import embed_records
-    from dal_trl.features.saved_model import load_classifier
     from dal_trl.teachers.recorded import RecordedTeacher, dataset_teachers
     from dal_trl.teachers.roster import load_teachers
 
@@ -73,7 +75,7 @@ def _replay(records: list[Any], args: Any) -> tuple[Any, float]:
     teachers = load_teachers(args.teachers) if args.teachers else dataset_teachers(records)
     if not all(isinstance(teacher, RecordedTeacher) for teacher in teachers):
         raise InputError("A comparison buys no labels. Use only `votes` and `simulated` teachers in --teachers.")
-    records, z = embed_records(records, *load_classifier(args.model_name_or_path), args.max_length)
+    records, z = embed_records(records, *load_backbone(args), args.max_length)
     table = VoteTable.of(records, teachers)
     terms: dict[str, Any] = {
         "cost": [teacher.cost for teacher in teachers],

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from dal_trl.cli.common import Parser
+from dal_trl.cli.model_flags import add_loading_flags, loading_settings
 
 
 def reward_parser(command: str, file_help: str) -> Parser:
@@ -14,6 +15,8 @@ def reward_parser(command: str, file_help: str) -> Parser:
     for constant, default in (("c1", 1.0), ("c2", 1.0), ("delta", 0.05)):
         parser.add_argument(f"--{constant}", type=float, default=default, help="For --pessimism paper.")
     parser.add_argument("--output", help="A file to write instead of stdout.")
+    parser.add_argument("--length_weight", type=float, default=1.0, help="The share of the length term that is kept.")
+    add_loading_flags(parser)
     return parser
 
 
@@ -21,7 +24,15 @@ def load_reward(args: argparse.Namespace) -> Any:
     from dal_trl.policy.reward import PessimisticReward
 
     given = {} if args.pessimism is None else {"pessimism": args.pessimism}
-    reward = PessimisticReward.from_pretrained(args.run, c1=args.c1, c2=args.c2, delta=args.delta, **given)
+    reward = PessimisticReward.from_pretrained(
+        args.run,
+        c1=args.c1,
+        c2=args.c2,
+        delta=args.delta,
+        length_weight=args.length_weight,
+        **given,
+        **loading_settings(args),
+    )
     reward.embedder.progress = True
     return reward
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from dal_trl.cli.common import Parser, print_json, print_table
+from dal_trl.cli.model_flags import add_loading_flags, add_readout_flags, load_backbone
 from dal_trl.data.formats.rows import load_split
 from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.errors import InputError
@@ -17,6 +18,8 @@ def run(argv: list[str]) -> None:
     parser.add_argument("--method", choices=["bayes", "paper"], default="bayes", help="paper needs a model and gold.")
     parser.add_argument("--total", type=float, default=10.0, help="paper: each teacher's sum; 0 for no such rule.")
     parser.add_argument("--bounds", type=float, nargs=2, default=(0.0, 10.0), help="paper: the least and the most.")
+    add_readout_flags(parser)
+    add_loading_flags(parser)
     args = parser.read(argv)
     if args.method == "paper" and not args.model_name_or_path:
         raise InputError("The paper's calibration trains a head on gold. Pass --model_name_or_path.")
@@ -31,9 +34,8 @@ def run(argv: list[str]) -> None:
     z = None
     if args.model_name_or_path:
         from dal_trl.features.records import embed_records
-        from dal_trl.features.saved_model import load_classifier
 
-        records, z = embed_records(records, *load_classifier(args.model_name_or_path), args.max_length)
+        records, z = embed_records(records, *load_backbone(args), args.max_length)
     table = VoteTable.of(records, dataset_teachers(records))
     if args.method == "paper" and z is not None:
         ratings = calibrate_teachers(table, z, args.total or None, tuple(args.bounds))

@@ -10,13 +10,17 @@ Text = str | list[dict[str, Any]]
 
 @dataclass(frozen=True)
 class Pair:
-    """What a teacher sees. Texts are strings, or lists of chat messages; nothing here tells which side was chosen."""
+    """What a teacher sees. Texts are strings, or lists of chat messages; nothing here tells which side was chosen.
+
+    `template` holds the row's `tools` and `chat_template_kwargs`, if it has any.
+    """
 
     id: str
     prompt: Any
     response_a: Any
     response_b: Any
     category: str | None = None
+    template: dict[str, Any] = field(default_factory=dict, hash=False)
 
     @property
     def digest(self) -> str:
@@ -30,7 +34,6 @@ class Record:
     Attributes:
         label: the dataset's own, from `chosen`/`rejected` or a `preference` with no teacher.
         tokens: the ids of a and b, in a dataset that came tokenised.
-        template: `tools` and `chat_template_kwargs`, for the chat template.
     """
 
     pair: Pair
@@ -39,7 +42,6 @@ class Record:
     gold: float | None = None
     margin: float | None = None
     tokens: tuple[list[int], list[int]] | None = None
-    template: dict[str, Any] = field(default_factory=dict)
 
     @property
     def truth(self) -> float | None:
@@ -54,10 +56,14 @@ class Record:
         return self.truth not in (None, 0.5)
 
     @property
+    def b_is_better(self) -> bool:
+        return (self.truth or 0) > 0.5
+
+    @property
     def length_lead(self) -> int:
         """How many characters longer the better response is."""
         longer_b = len(plain_text(self.pair.response_b)) - len(plain_text(self.pair.response_a))
-        return longer_b if (self.truth or 0) > 0.5 else -longer_b
+        return longer_b if self.b_is_better else -longer_b
 
 
 def digest(content: Any) -> str:

@@ -7,8 +7,8 @@ from dal_trl.data.shapes.pairs import PairSet, hold_out_prompts, read_pairs
 from dal_trl.demo.pool import CATEGORIES, generate_pool
 from dal_trl.evaluation.replay import PLAIN, Comparison, Trial, compare, trial_of
 from dal_trl.evaluation.vote_table import VoteTable
+from dal_trl.features.loading import load_classifier
 from dal_trl.features.records import embed_records
-from dal_trl.features.saved_model import load_classifier
 from dal_trl.report.page import write_report
 from dal_trl.teachers.recorded import SimulatedTeacher
 from dal_trl.trainer.config import ActiveRewardConfig

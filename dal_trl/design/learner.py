@@ -226,6 +226,21 @@ class DualActiveLearner:
             self._fit.add(self._pairs, self.label_rationality, self._y, self._offset)
         self._posterior = None
 
+    def refitted(self, z: Any, feature_scale: Any = None) -> "DualActiveLearner":
+        """A learner of these labels alone, on other features: `z` has a row for each label."""
+        prior, group = self._given_precision or "auto", self._fit.pool.group
+        learner = DualActiveLearner(
+            z,
+            self.categories[self._pairs],
+            np.abs(self._ratings.table),
+            prior_precision=prior,
+            group=group,
+            feature_scale=feature_scale,
+        )
+        y = np.where(self.label_rationality < 0, 1 - self._y, self._y)
+        learner.update(np.arange(len(y)), self._teachers, y)
+        return learner
+
     def out_of_sample_margins(self) -> tuple[Array, Array]:
         """For each label, the mean and variance of theta . z under a head that saw no label on its pair."""
         mean, variance = self._fit.left_out()
@@ -249,7 +264,9 @@ class DualActiveLearner:
         likelihood.rows *= self._tensor(np.sqrt(weights))[:, None]
         gram = lower_gram(likelihood.rows)
         del likelihood
-        return Posterior(theta, cholesky(gram, fit.prior_precision).mul_(scale[:, None]), self.prior_precision, len(self._y))
+        return Posterior(
+            theta, cholesky(gram, fit.prior_precision).mul_(scale[:, None]), self.prior_precision, len(self._y)
+        )
 
     @property
     def posterior(self) -> Posterior:

@@ -6,32 +6,41 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dal_trl.data.records import Record, digest
+from dal_trl.data.records import digest
 from dal_trl.design.arrays import Array, host
 from dal_trl.design.group import Group
 from dal_trl.evaluation.metrics import hits, log_losses, mean_and_error
 from dal_trl.features.pool_features import PoolFeatures
+from dal_trl.features.tokenised import TokenisedPairs
 
 
 class HeldOut:
-    """`datasets` hold `records` in order, the better response under `chosen_ids`."""
-
-    def __init__(self, records: Sequence[Record], datasets: Sequence[Any], group: Group) -> None:
-        self._datasets, self._group = datasets, group
+    def __init__(self, parts: Sequence[TokenisedPairs], group: Group) -> None:
+        self.records = records = [record for part in parts for record in part.records]
+        self.dropped = sum(part.dropped for part in parts)
+        sides = (both for part in parts for both in part.sides)
+        self._worse_then_better = [
+            (a, b) if r.b_is_better else (b, a) for r, (a, b) in zip(records, sides, strict=True)
+        ]
+        self._group = group
         self._prompts = [digest(record.pair.prompt or record.pair.id) for record in records]
         self.length_lead = np.array([record.length_lead for record in records])
         self.lead = np.empty(0)
         self._lead_at: dict[int, Array] = {}
-        self._z: list[Tensor] = []
+        self._z: Tensor | None = None
 
     def embed(self, features: PoolFeatures, cached: bool) -> None:
-        self._z = [features.differences(dataset, cached)[0] for dataset in self._datasets]
+        if self.records:
+            self._z = features.differences(self._worse_then_better, cached)[0]
+
+    @property
+    def is_embedded(self) -> bool:
+        return self._z is not None
 
     def measure(self, theta: Tensor, labels: int) -> dict[str, float]:
-        if not self._z:
+        if self._z is None:
             return {}
-        shards = [self._group.gather(host(z.float() @ -theta.float().to(z.device))) for z in self._z]
-        self.lead = np.concatenate([shard for parts in shards for shard in parts])
+        self.lead = np.concatenate(self._group.gather(host(self._z.float() @ theta.float().to(self._z.device))))
         self._lead_at[labels] = self.lead
         figures = {}
         for name, values in (("eval_accuracy", hits(self.lead)), ("eval_log_loss", log_losses(self.lead))):

@@ -11,11 +11,11 @@ import torch
 import xxhash
 from torch import Tensor
 
-from dal_trl.features.packing import Tokens
-
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+
+Key = tuple[bytes, int]  # token ids as little-endian int32, and the response's start
 
 
 class FeatureCache:
@@ -28,20 +28,20 @@ class FeatureCache:
         self.path = folder / f"v{FORMAT_VERSION}-{fingerprint}.sqlite"
         self._warned = False
 
-    def read(self, sequences: Sequence[Tokens]) -> dict[Tokens, Tensor]:
+    def read(self, keys: Sequence[Key]) -> dict[Key, Tensor]:
         found = {}
         try:
             with closing(self._connect()) as database:
-                for sequence in sequences:
-                    row = database.execute("SELECT feature FROM features WHERE key = ?", (_key(sequence),)).fetchone()
+                for key in keys:
+                    row = database.execute("SELECT feature FROM features WHERE key = ?", (_digest(key),)).fetchone()
                     if row:
-                        found[sequence] = torch.from_numpy(np.frombuffer(row[0], dtype="<f4").copy())
+                        found[key] = torch.from_numpy(np.frombuffer(row[0], dtype="<f4").copy())
         except (sqlite3.Error, OSError) as error:
             self._warn(error)
         return found
 
-    def write(self, features: dict[Tokens, Tensor]) -> None:
-        rows = [(_key(sequence), feature.numpy().astype("<f4").tobytes()) for sequence, feature in features.items()]
+    def write(self, features: dict[Key, Tensor]) -> None:
+        rows = [(_digest(key), feature.numpy().astype("<f4").tobytes()) for key, feature in features.items()]
         try:
             with closing(self._connect()) as database, database:
                 database.executemany("INSERT OR IGNORE INTO features VALUES (?, ?)", rows)
@@ -60,5 +60,5 @@ class FeatureCache:
         self._warned = True
 
 
-def _key(sequence: Tokens) -> bytes:
-    return xxhash.xxh3_128_digest(np.array(sequence, dtype="<i4").tobytes())
+def _digest(key: Key) -> bytes:
+    return xxhash.xxh3_128_digest(key[0], seed=key[1])

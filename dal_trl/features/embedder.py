@@ -1,6 +1,8 @@
-"""The vector that a model's reward head reads, for many token sequences at once."""
+"""The vector that a model's reward head reads, for many texts at once."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +11,23 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from dal_trl.errors import InputError
-from dal_trl.features.cache import FeatureCache
+from dal_trl.errors import DalError, InputError, is_out_of_memory
+from dal_trl.features import architectures
+from dal_trl.features.cache import FeatureCache, Key
+from dal_trl.features.cutting import readout_model_of
+from dal_trl.features.encoding import Encoded
 from dal_trl.features.fingerprint import backbone_fingerprint
 from dal_trl.features.head import find_head
-from dal_trl.features.packing import Row, Tokens, batches, lay_out
+from dal_trl.features.packing import Row, Tokens, batches, lay_out, padded_length
 
-# Causal models that take position ids and a ready-made attention mask, and mix tokens in no other way.
-SHARING_MODELS = {"gemma", "gemma2", "gemma3_text", "llama", "mistral", "qwen2", "qwen3"}
-PAIRS_PER_CHUNK = 4096
+TEXTS_PER_CHUNK = 8192
+
+# Bare token ids will do for a model that has no use for the response's start.
+Texts = Sequence[Encoded | Sequence[int]]
 
 
 class Embedder:
-    """Features such that `features @ head.weight` is the logit that plain transformers gives.
+    """Features such that `features @ head.weight` is the logit that plain transformers gives for that text alone.
 
     Args:
         model: a sequence classifier with one output, or a PEFT model of one.
@@ -46,29 +52,57 @@ class Embedder:
         self.autocast = autocast
         self.progress = progress
         self.width = find_head(model).in_features
-        self.share_prefixes = share_prefixes and _allows_sharing(model)
+        self.share_prefixes = share_prefixes and architectures.allows_sharing(model)
+        self._readout_model = readout_model_of(model)
 
-    def __call__(self, sequences: Sequence[Sequence[int]]) -> Tensor:
-        """[n, d] in float32 on the CPU."""
-        with self._bar(len(sequences)) as bar:
-            return self._embed(sequences, self._cache(), bar)
+    def __call__(self, texts: Texts, dtype: torch.dtype = torch.float32) -> Tensor:
+        """[n, d] on the CPU."""
+        features, cache = torch.empty(len(texts), self.width, dtype=dtype, device="cpu"), self._cache()
+        with self._bar(len(texts)) as bar:
+            for start in range(0, len(texts), TEXTS_PER_CHUNK):
+                chunk = slice(start, start + TEXTS_PER_CHUNK)
+                features[chunk] = self._embed(texts[chunk], cache, bar)
+        return features
 
-    def pairs(
-        self, a: Sequence[Sequence[int]], b: Sequence[Sequence[int]], dtype: torch.dtype = torch.float32
-    ) -> tuple[Tensor, Tensor]:
+    def pairs(self, a: Texts, b: Texts, dtype: torch.dtype = torch.float32) -> tuple[Tensor, Tensor]:
         """`phi(b) - phi(a)` [n, d] and the sum of all 2n features [d], never holding more than a chunk of those."""
         z = torch.empty(len(a), self.width, dtype=dtype, device="cpu")
         total = torch.zeros(self.width, dtype=torch.float64, device="cpu")
         cache = self._cache()
         # Pairs that share a prompt must meet in one chunk to share its tokens.
-        order = sorted(range(len(a)), key=lambda i: list(a[i][:64]))
+        order = sorted(range(len(a)), key=lambda i: _encoded(a[i]).ids[:64].tobytes())
         with self._bar(2 * len(a)) as bar:
-            for start in range(0, len(a), PAIRS_PER_CHUNK):
-                chunk = order[start : start + PAIRS_PER_CHUNK]
+            for start in range(0, len(a), TEXTS_PER_CHUNK // 2):
+                chunk = order[start : start + TEXTS_PER_CHUNK // 2]
                 both = self._embed([a[i] for i in chunk] + [b[i] for i in chunk], cache, bar)
                 z[torch.from_numpy(np.array(chunk))] = (both[len(chunk) :] - both[: len(chunk)]).to(dtype)
                 total += both.sum(0, dtype=torch.float64)
         return z, total
+
+    def check(self, text: Encoded) -> None:
+        """Refuse a model that fails on a text, or whose reward is not its head applied to one vector."""
+        kind = architectures.backbone_config(self.model).model_type
+        device = architectures.input_device(self.model)
+        inputs = {"input_ids": torch.tensor([text.ids.tolist()], device=device)}
+        inputs |= {"attention_mask": torch.ones_like(inputs["input_ids"])}
+        seen: list[Tensor] = []
+        try:
+            features = self([text])
+            with self._evaluating(device):
+                own = {"response_start": [text.start]} if self._readout_model else {}
+                seen.append(self.model(**inputs, **own, use_cache=False).logits)
+                head = find_head(self.model)
+                seen.append(head(features.to(head.weight.device, head.weight.dtype)))
+        except Exception as error:  # whatever the architecture's own code raises
+            if isinstance(error, DalError) or is_out_of_memory(error):
+                raise
+            raise InputError(
+                f"A {kind} model cannot be used as it is set up: on one text it fails with {type(error).__name__}: "
+                f"{str(error)[:200]} Check its tokenizer and the read-out, or use another model."
+            ) from error
+        plain, ours = (float(logit.flatten()[0]) for logit in seen)
+        if abs(plain - ours) > 0.05 * float((features[0] * head.weight[0].detach().cpu()).abs().sum()) + 1e-4:
+            raise InputError(f"A {kind} model's reward is not its head applied to one vector. Use another model.")
 
     def _bar(self, total: int) -> tqdm:
         return tqdm(total=total, desc="Features", unit="text", disable=not self.progress, leave=False, delay=1)
@@ -79,106 +113,124 @@ class Embedder:
             return None
         return FeatureCache(self.cache_dir, f"{backbone_fingerprint(self.model)}-{self.autocast or 'plain'}")
 
-    def _embed(self, sequences: Sequence[Sequence[int]], cache: FeatureCache | None, bar: tqdm) -> Tensor:
-        wanted = [self._up_to_pooled_token(sequence) for sequence in sequences]
+    def _embed(self, texts: Texts, cache: FeatureCache | None, bar: tqdm) -> Tensor:
+        wanted = [self._key(_encoded(text)) for text in texts]
         distinct = list(dict.fromkeys(wanted))
         known = cache.read(distinct) if cache else {}
-        missing = [sequence for sequence in distinct if sequence not in known]
-        bar.update(len(wanted) - len(missing))
-        for computed in self._compute(missing):
+        starts: dict[Tokens, list[int]] = defaultdict(list)
+        for ids, start in (key for key in distinct if key not in known):
+            starts[tuple(np.frombuffer(ids, "<i4").tolist())].append(start)
+        bar.update(len(wanted) - len(distinct) + len(known))
+        for computed in self._compute(starts):
             known.update(computed)
             if cache:
                 cache.write(computed)
             bar.update(len(computed))
-        if not wanted:
-            return torch.empty(0, self.width, device="cpu")
-        return torch.stack([known[sequence] for sequence in wanted])
+        return torch.stack([known[key] for key in wanted])
 
-    def _up_to_pooled_token(self, sequence: Sequence[int]) -> Tokens:
-        """A decoder is pooled at its last token that is not the pad id, even when that id is also EOS."""
-        tokens = tuple(sequence.tolist() if isinstance(sequence, np.ndarray) else sequence)
-        if not tokens:
+    def _key(self, text: Encoded) -> Key:
+        """A stock decoder is pooled at its last token that is not the pad id, even when that id is also EOS."""
+        end = len(text.ids)
+        if not end:
             raise InputError("A text has no tokens. Give every response a prompt or some content.")
-        end = len(tokens)
-        if hasattr(self.model, "score"):
+        if not self._readout_model and hasattr(self.model, "score") and architectures.allows_padding(self.model):
             pad = self.model.config.get_text_config().pad_token_id
-            while end > 1 and tokens[end - 1] == pad:
+            while end > 1 and text.ids[end - 1] == pad:
                 end -= 1
-        return tokens[:end]
+        return text.ids[:end].astype("<i4").tobytes(), text.start if self._readout_model else 0
 
-    def _compute(self, sequences: list[Tokens]) -> Iterator[dict[Tokens, Tensor]]:
-        device = self.model.get_input_embeddings().weight.device
+    def _compute(self, starts: dict[Tokens, list[int]]) -> Iterator[dict[Key, Tensor]]:
+        device = architectures.input_device(self.model)
         budget = self.tokens_per_batch or (2048 if device.type == "cpu" else 16384)
-        for rows in batches(lay_out(sequences, self.share_prefixes), budget):
-            features = self._forward(rows, device).float().cpu()
-            if not torch.isfinite(features).all():
-                raise InputError(
-                    "The model gives NaN or infinite features. Load it in bfloat16 or float32 (Gemma 3 overflows in "
-                    "float16) and check its weights; in a LoRA or full run, lower `learning_rate`."
-                )
-            yield dict(zip([sequence for row in rows for sequence in row.last_token], features, strict=True))
+        rescaled_from = architectures.rescaling_length(self.model)
+        may_pad = architectures.allows_padding(self.model)
+        short = [ids for ids in starts if rescaled_from is None or padded_length(len(ids)) < rescaled_from]
+        for rows in batches(lay_out(short, self.share_prefixes), budget, may_pad):
+            length = len(rows[0].tokens)
+            few_shapes = may_pad and device.type != "cpu"
+            yield self._forward(rows, starts, padded_length(length) if few_shapes else length, device)
+        for rows in batches(lay_out(list(starts.keys() - set(short)), False), budget, False):
+            # The rescaling outlasts its batch, until a short text undoes it.
+            first = rows[0].tokens[:1]
+            self._forward(lay_out([tuple(first)], False), {tuple(first): [0]}, 1, device)
+            yield self._forward(rows, starts, len(rows[0].tokens), device)
 
-    def _forward(self, rows: list[Row], device: torch.device) -> Tensor:
-        length = len(rows[0].tokens)
+    def _forward(
+        self, rows: list[Row], starts: dict[Tokens, list[int]], length: int, device: torch.device
+    ) -> dict[Key, Tensor]:
+        length = max(min(length, architectures.position_limit(self.model) or length), len(rows[0].tokens))
 
         def padded(lists: list[list[int]], value: int) -> Tensor:
             return torch.tensor([values + [value] * (length - len(values)) for values in lists], device=device)
 
-        inputs: dict[str, Any] = {
-            "input_ids": padded([row.tokens for row in rows], self.model.config.get_text_config().pad_token_id or 0)
-        }
-        if any(len(row.last_token) > 1 for row in rows):
+        pad = self.model.config.get_text_config().pad_token_id
+        inputs: dict[str, Any] = {"input_ids": padded([row.tokens for row in rows], pad or 0)}
+        if any(len(row.places) > 1 for row in rows):
             inputs["position_ids"] = padded([row.positions for row in rows], 0)
             ends = padded([row.subtree_end for row in rows], length)
-            inputs["attention_mask"] = self._tree_mask(inputs["position_ids"], ends)
+            inputs["attention_mask"] = architectures.tree_mask(self.model, inputs["position_ids"], ends)
         else:
             inputs["attention_mask"] = padded([[1] * len(row.tokens) for row in rows], 0)
-        hidden = self._head_input(inputs, device)
+        texts = [[(ids, start) for ids in row.places for start in starts[ids]] for row in rows]
+        with self._evaluating(device):
+            features = (self._over_responses if self._readout_model else self._at_head)(inputs, rows, texts)
+        features = features.float().cpu()
+        if not torch.isfinite(features).all():
+            raise InputError(
+                "The model gives NaN or infinite features. Load it in bfloat16 or float32 (Gemma 3 overflows in "
+                "float16) and check its weights; in a LoRA or full run, lower `learning_rate`."
+            )
+        keys = [(np.array(ids, "<i4").tobytes(), start) for some in texts for ids, start in some]
+        return dict(zip(keys, features, strict=True))
+
+    def _over_responses(
+        self, inputs: dict[str, Any], rows: list[Row], texts: list[list[tuple[Tokens, int]]]
+    ) -> Tensor:
+        assert self._readout_model is not None
+        hidden = self._readout_model.model(**inputs, use_cache=False).last_hidden_state
+        spans = np.zeros((len(rows), max(map(len, texts)), hidden.shape[1]), bool)
+        for number, (row, some) in enumerate(zip(rows, texts, strict=True)):
+            for slot, (ids, start) in enumerate(some):
+                spans[number, slot, row.places[ids][start:]] = True
+        pooled = self._readout_model.pool(hidden, inputs["input_ids"], torch.from_numpy(spans))
+        return pooled.cpu()[torch.from_numpy(spans.any(-1))]
+
+    def _at_head(self, inputs: dict[str, Any], rows: list[Row], texts: list[list[tuple[Tokens, int]]]) -> Tensor:
+        seen: list[Tensor] = []
+        hook = find_head(self.model).register_forward_pre_hook(lambda _, arguments: seen.append(arguments[0]))
+        try:
+            self.model(**inputs, use_cache=False)
+        finally:
+            hook.remove()
+        hidden, pad = seen[-1], self.model.config.get_text_config().pad_token_id
         if hidden.ndim == 2:
             return hidden
         # Counted from the end, because prompt tuning puts virtual tokens in front.
-        pooled = [(i, last - length) for i, row in enumerate(rows) for last in row.last_token.values()]
+        length = inputs["input_ids"].shape[1]
+        pooled = [
+            (number, next((place for place in places[::-1] if row.tokens[place] != pad), places[0]) - length)
+            for number, row in enumerate(rows)
+            for places in row.places.values()
+        ]
         return hidden[tuple(torch.tensor(pooled, device=hidden.device).T)]
 
-    def _head_input(self, inputs: dict[str, Any], device: torch.device) -> Tensor:
-        seen: list[Tensor] = []
-        hook = find_head(self.model).register_forward_pre_hook(lambda _, arguments: seen.append(arguments[0]))
+    @contextmanager
+    def _evaluating(self, device: torch.device) -> Iterator[None]:
         was_training = self.model.training
         self.model.eval()
         try:
             with torch.no_grad(), torch.autocast(device.type, self.autocast, enabled=self.autocast is not None):
-                self.model(**inputs, use_cache=False)
+                yield
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+            raise InputError(
+                "There is too little memory for the model's forward pass. Lower `tokens_per_batch` or `max_length`, "
+                "or load the model in bfloat16 or 4 bits. Features so far are cached, and no label is lost."
+            ) from error
         finally:
-            hook.remove()
             self.model.train(was_training)
-        return seen[-1]
-
-    def _tree_mask(self, positions: Tensor, subtree_end: Tensor) -> Tensor | dict[str, Tensor]:
-        """Each token sees its ancestors; a sliding window is measured in positions, not places in the row."""
-        config = self.model.config
-        place = torch.arange(positions.shape[1], device=positions.device)
-        full = (place[None, :, None] >= place) & (place[None, :, None] < subtree_end[:, None, :])
-        window = getattr(config, "sliding_window", None)
-        sliding = full & (positions[:, :, None] < positions[:, None, :] + window) if window else full
-
-        def for_attention(allowed: Tensor) -> Tensor:
-            if config._attn_implementation == "sdpa":
-                return allowed[:, None]
-            dtype = self.model.get_input_embeddings().weight.dtype
-            return (~allowed[:, None]).to(dtype) * torch.finfo(dtype).min
-
-        if config.model_type in ("gemma", "llama"):
-            return for_attention(full)
-        if config.model_type == "mistral":
-            return for_attention(sliding)
-        return {"full_attention": for_attention(full), "sliding_attention": for_attention(sliding)}
 
 
-def _allows_sharing(model: Any) -> bool:
-    config = model.config
-    return (
-        config.model_type in SHARING_MODELS
-        and config._attn_implementation in ("sdpa", "eager")
-        and not getattr(config, "use_bidirectional_attention", False)
-        and not any(adapter.is_prompt_learning for adapter in getattr(model, "peft_config", {}).values())
-    )
+def _encoded(text: Encoded | Sequence[int]) -> Encoded:
+    return text if isinstance(text, Encoded) else Encoded(np.asarray(text, np.int32))

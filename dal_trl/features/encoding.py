@@ -1,20 +1,167 @@
-"""A prompt and a response as the token ids that `RewardTrainer` trains on."""
+"""Text to token ids. Training, selection and every kind of scoring get theirs here, so they see the same text."""
 
-from typing import Any
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
+import torch
+from jinja2 import TemplateError
+
+from dal_trl.data.records import Record, Text, plain_text
 from dal_trl.data.shapes.sides import as_messages
+from dal_trl.design.arrays import Array
 from dal_trl.errors import InputError
+from dal_trl.features.architectures import position_limit
+from dal_trl.features.cutting import readout_model_of
+from dal_trl.features.modeling_readout import after_marker, response_starts, shared_length, tokenise
+from dal_trl.features.templates import FIXED_DAY, mend_template
+
+logger = logging.getLogger(__name__)
+
+TEXTS_PER_CALL = 2048
+Template = dict[str, Any]
 
 
-def encode(tokenizer: Any, prompt: Any, response: Any, *, conversational: bool = False, **template: Any) -> list[int]:
-    """Plain text ends with EOS; messages go through the chat template, which adds the special tokens itself.
+class Encoded(NamedTuple):
+    """A text's token ids, and how many come before its response. `start` is 0 where the model has no use for it."""
 
-    With `conversational`, or when either part is a list of messages, a string stands for one turn.
+    ids: Array
+    start: int = 0
+
+
+class TextEncoder:
+    """Formats as `RewardTrainer` does. In a conversational run a string is one turn; otherwise turns become text.
+
+    A template is a record's `tools` and `chat_template_kwargs`.
     """
-    if not conversational and isinstance(prompt, str) and isinstance(response, str):
-        ending = "" if response.endswith(tokenizer.eos_token) else tokenizer.eos_token
-        return tokenizer(text=prompt + response + ending)["input_ids"]
-    if not tokenizer.chat_template:
-        raise InputError("The text is a conversation but the tokenizer has no chat template. Pass plain strings.")
-    messages = as_messages(prompt, "user") + as_messages(response, "assistant")
-    return tokenizer.apply_chat_template(messages, tokenize=True, return_dict=True, **template)["input_ids"]
+
+    def __init__(self, model: Any, tokenizer: Any, conversational: bool) -> None:
+        self.tokenizer, self.conversational = tokenizer, conversational
+        self.position_limit = position_limit(model)
+        self._readout_model = readout_model_of(model)
+        self._has_warned = False
+        if conversational:
+            mend_template(tokenizer)
+
+    @staticmethod
+    def for_pool(model: Any, tokenizer: Any, first: Record) -> "TextEncoder":
+        """The encoder for a pool in the form of its first record. A read-out model is set up to match."""
+        encoder = TextEncoder(model, tokenizer, not isinstance(first.pair.prompt, str))
+        if own := encoder._readout_model:
+            own.config.conversational, own.config.whole_text = encoder.conversational, first.tokens is not None
+            own.config.response_marker = encoder._template_marker() if encoder.conversational else None
+            characters = _token_characters(tokenizer, own.config.get_text_config().vocab_size)
+            own.token_characters = characters.to(own.token_characters.device)
+            if own.config.whole_text:
+                logger.warning("Token ids do not show where a response starts, so the whole text is read.")
+        return encoder
+
+    def encode(self, texts: Iterable[tuple[Text, Text, Template]]) -> list[Encoded]:
+        """Each (prompt, response, template). A repeated text is encoded once."""
+        batches: dict[str, dict[str, tuple[Any, Any]]] = defaultdict(dict)
+        keys, templates = [], {}
+        for prompt, response, template in texts:
+            keys.append((repr(template) if self.conversational else "", repr((prompt, response))))
+            templates[keys[-1][0]] = template
+            batches[keys[-1][0]][keys[-1][1]] = self._in_form(prompt, "user"), self._in_form(response, "assistant")
+        found = {}
+        for template_text, distinct in batches.items():
+            names = list(distinct)
+            for start in range(0, len(names), TEXTS_PER_CALL):
+                some = names[start : start + TEXTS_PER_CALL]
+                prompts, responses = zip(*(distinct[name] for name in some), strict=True)
+                encoded = self._encode(prompts, responses, templates[template_text])
+                found.update({(template_text, name): one for name, one in zip(some, encoded, strict=True)})
+        return [found[key] for key in keys]
+
+    def encode_pairs(self, records: Sequence[Record]) -> list[tuple[Encoded, Encoded]]:
+        sides: list[tuple[Encoded, Encoded]] = []
+        for start in range(0, len(records), 4 * TEXTS_PER_CALL):
+            some = records[start : start + 4 * TEXTS_PER_CALL]
+            pairs = [record.pair for record in some if not record.tokens]
+            found = iter(self.encode((p.prompt, r, p.template) for p in pairs for r in (p.response_a, p.response_b)))
+            sides += [self._from_ids(*r.tokens) if r.tokens else (next(found), next(found)) for r in some]
+        return sides
+
+    def longest(self, max_length: int | None) -> float:
+        """The most tokens that a text may have in training."""
+        return min(max_length or math.inf, self.position_limit or math.inf)
+
+    def within_positions(self, text: Encoded) -> Encoded:
+        """A text that is longer than the model can take loses what follows its first token."""
+        excess = len(text.ids) - (self.position_limit or len(text.ids))
+        if excess <= 0:
+            return text
+        if not self._has_warned:
+            self._has_warned = True
+            message = "A text has %d tokens and the reward model takes %d. Such texts are scored on their last tokens."
+            logger.warning(message, len(text.ids), self.position_limit)
+        start = max(text.start - excess, min(text.start, 1))
+        return Encoded(np.concatenate([text.ids[:1], text.ids[1 + excess :]]), start)
+
+    def check_marker(self, texts: Iterable[Encoded]) -> None:
+        """The saved model finds responses in bare ids only if that would have been right for every one of these."""
+        config = self._readout_model.config if self._readout_model else None
+        if config and (marker := config.response_marker):
+            ends = ((after_marker(text.ids.tolist(), marker) or 0, text) for text in texts)
+            if any(min(end, len(text.ids) - 1) != text.start for end, text in ends):
+                config.response_marker = None
+                logger.info("Some responses are not one last turn, so the saved model must be told where they start.")
+
+    def _in_form(self, text: Text, role: str) -> Text:
+        return as_messages(text, role) if self.conversational else plain_text(text)
+
+    def _encode(self, prompts: Sequence[Any], responses: Sequence[Any], template: Template) -> list[Encoded]:
+        settings = template_arguments(template)
+        try:
+            ids = tokenise(self.tokenizer, prompts, responses, **settings)
+            needs_starts = self._readout_model and not self._readout_model.config.whole_text
+            starts = response_starts(self.tokenizer, prompts, ids, **settings) if needs_starts else [0] * len(ids)
+        except TemplateError as error:
+            raise InputError(
+                f"The model's chat template rejects a conversation ({error}). Mend the order of its turns, or train "
+                "with another `chat_template_path`."
+            ) from error
+        return [Encoded(np.array(one, np.int32), start) for one, start in zip(ids, starts, strict=True)]
+
+    def _from_ids(self, a: list[int], b: list[int]) -> tuple[Encoded, Encoded]:
+        def encoded(ids: list[int]) -> Encoded:
+            config = self._readout_model.config if self._readout_model else None
+            if not config or config.whole_text:
+                return Encoded(np.array(ids, np.int32))
+            start = after_marker(ids, config.response_marker) or shared_length(a, b)
+            return Encoded(np.array(ids, np.int32), min(start, len(ids) - 1))
+
+        return encoded(a), encoded(b)
+
+    def _template_marker(self) -> list[int] | None:
+        """What the template puts between a user's turn and the response."""
+        prompt = as_messages("a", "user")
+        (text,) = self._encode([prompt], [as_messages("b", "assistant")], {})
+        closed = tokenise(self.tokenizer, [prompt], [[]], strftime_now=FIXED_DAY.strftime)[0]
+        header = text.ids.tolist()[shared_length(closed, text.ids.tolist()) : text.start]
+        while header and not self.tokenizer.decode(header[:1]).strip():
+            header.pop(0)
+        return header or None
+
+
+def template_arguments(template: Template) -> dict[str, Any]:
+    """For `apply_chat_template`. Llama's template prints its preamble on tools for an empty list too."""
+    own = template.get("chat_template_kwargs", {})
+    return {"tools": template.get("tools") or None, "strftime_now": FIXED_DAY.strftime, **own}
+
+
+def _token_characters(tokenizer: Any, size: int) -> torch.Tensor:
+    """[size]: the characters that each token adds after a word. Special tokens add none."""
+    word = tokenizer("a", add_special_tokens=False)["input_ids"][:1]
+    known = min(size, len(tokenizer))
+    sequences = [word, *([*word, token] for token in range(known))]
+    if core := getattr(tokenizer, "backend_tokenizer", None):
+        texts = core.decode_batch(sequences, skip_special_tokens=True)
+    else:
+        texts = tokenizer.batch_decode(sequences, skip_special_tokens=True)
+    characters = [max(len(text) - len(texts[0]), 0) for text in texts[1:]]
+    return torch.tensor(characters + [0] * (size - known), dtype=torch.int16, device="cpu")

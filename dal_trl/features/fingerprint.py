@@ -9,12 +9,14 @@ import xxhash
 from safetensors import safe_open
 from torch import Tensor
 
+from dal_trl.features.architectures import backbone_config
 from dal_trl.features.head import find_head
 
 # Settings that say where a model came from or how it is used, and cannot change a feature.
 _INERT = {
     *("_name_or_path", "architectures", "transformers_version", "use_cache", "dtype", "problem_type"),
     *("id2label", "label2id", "bos_token_id", "eos_token_id", "base_model_name_or_path", "inference_mode"),
+    *("conversational", "whole_text", "response_marker"),
 }
 
 
@@ -23,13 +25,13 @@ def backbone_fingerprint(model: Any) -> str:
     digest = xxhash.xxh3_128()
     adapters = getattr(model, "peft_config", {})
     for config in [model.config, *adapters.values()]:
-        settings = {key: value for key, value in config.to_dict().items() if key not in _INERT}
-        digest.update(json.dumps(settings, sort_keys=True, default=_plain).encode())
-    digest.update(repr((model.config._attn_implementation, model.active_adapters if adapters else None)).encode())
+        digest.update(json.dumps(_without_inert(config.to_dict()), sort_keys=True, default=_plain).encode())
+    attention = backbone_config(model)._attn_implementation
+    digest.update(repr((attention, model.active_adapters if adapters else None)).encode())
     head = {id(parameter) for parameter in find_head(model).parameters()}
     for name, tensor in model.state_dict(keep_vars=True).items():
         if id(tensor) not in head and "original_module" not in name:
-            digest.update(_tensor_digest(name, tensor))
+            digest.update(_tensor_digest(name, _offloaded(model, name) if tensor.is_meta else tensor))
     return digest.hexdigest()
 
 
@@ -44,6 +46,19 @@ def saved_weights_fingerprint(folder: Path) -> str:
         with safe_open(file, framework="pt", device="cpu") as tensors:
             digests += [_tensor_digest(name, tensors.get_tensor(name)) for name in tensors.keys()]  # noqa: SIM118
     return xxhash.xxh3_128(b"".join(sorted(digests))).hexdigest()
+
+
+def _without_inert(settings: dict[str, Any]) -> dict[str, Any]:
+    kept = {key: value for key, value in settings.items() if key not in _INERT}
+    return kept | {"body": _without_inert(kept["body"]), "auto_map": None} if "body" in kept else kept
+
+
+def _offloaded(model: Any, name: str) -> Tensor:
+    from accelerate.utils import align_module_device
+
+    owner, _, attribute = name.rpartition(".")
+    with align_module_device(module := model.get_submodule(owner), "cpu"):
+        return getattr(module, attribute).detach().clone()
 
 
 def _tensor_digest(name: str, tensor: Tensor) -> bytes:

@@ -1,5 +1,6 @@
 """The reward head of a sequence classifier: finding it, reading it, setting it."""
 
+import copy
 import math
 from typing import Any
 
@@ -8,25 +9,24 @@ from torch import Tensor, nn
 
 from dal_trl.errors import InputError
 
+INITIALISER_SAMPLE = 1000
+
 
 def find_head(model: nn.Module) -> nn.Linear:
     """The last linear layer with one output; under PEFT, the copy that is trained and saved."""
-    heads = [
-        (name, module)
-        for name, module in model.named_modules()
-        if isinstance(module, nn.Linear) and module.out_features == 1 and "original_module" not in name
-    ]
-    if not heads:
-        raise InputError("The model has no head with one output. Load it as a sequence classifier, `num_labels=1`.")
-    name, head = heads[-1]
-    if "lora_" in name or "base_layer" in name:
-        raise InputError("LoRA is applied to the reward head. Take the head out of `target_modules`.")
-    return head
+    return _named_head(model)[1]
+
+
+def head_name(model: nn.Module) -> str:
+    return _named_head(model)[0]
 
 
 def head_weight(model: nn.Module) -> Tensor:
     """The head as a vector [d], in float64 on the CPU."""
-    return find_head(model).weight.detach()[0].cpu().double()
+    from accelerate.utils import align_module_device
+
+    with align_module_device(head := find_head(model)):
+        return head.weight.detach()[0].cpu().double()
 
 
 @torch.no_grad()
@@ -39,12 +39,44 @@ def set_head(model: nn.Module, theta: Tensor) -> None:
 
 
 def has_trained_head(model: Any) -> bool:
-    """Whether the head came from a classifier's checkpoint or, failing that, cannot be a fresh random draw."""
+    """For a model in memory, whose loader's report is gone: its checkpoint was a classifier's, or the head cannot
+    have come from the model's own initialiser.
+    """
+    weight = head_weight(model)
     if any(name.endswith("ForSequenceClassification") for name in model.config.architectures or []):
         return True
-    weight = head_weight(model)
-    fresh = getattr(model.config.get_text_config(), "initializer_range", None)
-    if not fresh:
-        return False
-    standard_error = 1 / math.sqrt(2 * len(weight))
-    return abs(float(weight.square().mean().sqrt()) / fresh - 1) > 6 * standard_error
+    inner = model.get_base_model() if hasattr(model, "get_base_model") else model
+    with torch.device("meta"):
+        blank = type(inner)(copy.deepcopy(inner.config))
+    fresh = find_head(blank).to_empty(device="cpu")
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        draws = []
+        for _ in range(1 + INITIALISER_SAMPLE // len(weight)):
+            fresh.reset_parameters()
+            for module in reversed(list(blank.modules())):
+                if module is fresh or fresh in module.children():
+                    blank._init_weights(module)
+            draws.append(fresh.weight.detach().clone())
+    expected = float(torch.cat(draws).square().mean().sqrt())
+    size = float(weight.square().mean().sqrt())
+    return size > 0 and abs(size - expected) > 6 * expected / math.sqrt(2 * len(weight))
+
+
+def is_quantised(model: Any) -> bool:
+    return bool(getattr(model, "is_quantized", False))
+
+
+def _named_head(model: nn.Module) -> tuple[str, nn.Linear]:
+    heads = [
+        (name, module)
+        for name, module in model.named_modules()
+        if isinstance(module, nn.Linear) and module.out_features == 1 and "original_module" not in name
+        if "lora_A" not in name
+    ]
+    if not heads:
+        raise InputError("The model has no head with one output. Load it as a sequence classifier, `num_labels=1`.")
+    name, head = heads[-1]
+    if "lora_" in name or "base_layer" in name:
+        raise InputError("LoRA is applied to the reward head. Take the head out of `target_modules`.")
+    return name, head

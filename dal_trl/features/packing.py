@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
+from dal_trl.features.modeling_readout import shared_length
+
 Tokens = tuple[int, ...]
 
 # Attention over a row is quadratic, so unrelated sequences share a row only while it is short.
@@ -17,7 +19,7 @@ class Row:
     tokens: list[int] = field(default_factory=list)
     positions: list[int] = field(default_factory=list)
     subtree_end: list[int] = field(default_factory=list)
-    last_token: dict[Tokens, int] = field(default_factory=dict)
+    places: dict[Tokens, list[int]] = field(default_factory=dict)  # of each sequence's tokens
     _path: list[int] = field(default_factory=list)
 
     def add(self, sequence: Tokens, shared: int) -> None:
@@ -30,12 +32,7 @@ class Row:
         self._path[shared:] = range(start, end)
         for ancestor in self._path[:shared]:
             self.subtree_end[ancestor] = end
-        self.last_token[sequence] = self._path[-1]
-
-
-def shared_length(first: Sequence[int], second: Sequence[int]) -> int:
-    differing = (i for i, (a, b) in enumerate(zip(first, second, strict=False)) if a != b)
-    return next(differing, min(len(first), len(second)))
+        self.places[sequence] = list(self._path)
 
 
 def lay_out(sequences: Sequence[Tokens], share_prefixes: bool) -> list[Row]:
@@ -61,11 +58,19 @@ def _worth_joining(row_length: int, length: int, shared: int) -> bool:
     return row_length + added <= max(LONG_ROW, 2 * length) and extra_attention < 2000 * shared
 
 
-def batches(rows: list[Row], tokens_per_batch: int) -> Iterator[list[Row]]:
-    """Rows of like length, longest first so that running out of memory happens at once."""
+def padded_length(length: int) -> int:
+    """Eight lengths to each doubling: GPU kernels are planned for each shape, so there should be few."""
+    step = max(1 << max(length.bit_length() - 4, 0), 4)
+    return -(-length // step) * step
+
+
+def batches(rows: list[Row], tokens_per_batch: int, may_pad: bool) -> Iterator[list[Row]]:
+    """Rows of like length, or else of equal length, longest first so that running out of memory happens at once."""
     ordered = sorted(rows, key=lambda row: -len(row.tokens))
     start = 0
     while start < len(ordered):
-        size = max(1, tokens_per_batch // len(ordered[start].tokens))
-        yield ordered[start : start + size]
-        start += size
+        length = len(ordered[start].tokens)
+        batch = ordered[start : start + max(1, tokens_per_batch // (padded_length(length) if may_pad else length))]
+        batch = batch if may_pad else [row for row in batch if len(row.tokens) == length]
+        yield batch
+        start += len(batch)

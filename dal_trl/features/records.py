@@ -4,13 +4,16 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from dal_trl._files import cache_home
 from dal_trl.data.records import Record
 from dal_trl.errors import InputError
 from dal_trl.features.embedder import Embedder
-from dal_trl.features.encoding import encode
+from dal_trl.features.encoding import TextEncoder
+from dal_trl.features.readout import Readout, feature_scale
+from dal_trl.features.tokenised import TokenisedPairs
 
 logger = logging.getLogger(__name__)
 
@@ -18,21 +21,23 @@ logger = logging.getLogger(__name__)
 def embed_records(
     records: Sequence[Record], model: Any, tokenizer: Any, max_length: int = 1024
 ) -> tuple[list[Record], Tensor]:
-    """The records within `max_length` and their z [n, d], through the cache that training uses too."""
+    """The records within `max_length` and their z [n, d], through the cache that training uses too.
 
-    def sides(record: Record) -> Sequence[list[int]]:
-        pair = record.pair
-        template = {"tools": record.template.get("tools"), **record.template.get("chat_template_kwargs", {})}
-        texts = pair.response_a, pair.response_b
-        return record.tokens or [encode(tokenizer, pair.prompt, text, **template) for text in texts]
-
-    kept = [(record, both) for record in records if max(map(len, both := sides(record))) <= max_length]
-    if not kept:
-        raise InputError(f"No pair is within max_length={max_length}. Raise it, or give more pairs.")
-    if len(kept) < len(records):
-        logger.warning(
-            "Dropped %d of %d pairs for length (max_length=%d).", len(records) - len(kept), len(records), max_length
+    Coordinates are scaled as the model's read-out asks, so z is ready for a learner.
+    """
+    encoder = TextEncoder.for_pool(model, tokenizer, records[0])
+    kept = TokenisedPairs.of(records, encoder, max_length)
+    limit = encoder.longest(max_length)
+    if not kept.records:
+        raise InputError(
+            f"No pair is within {limit} tokens. Raise `max_length` if the model allows, or give more pairs."
         )
-    embedder = Embedder(model, cache_home() / "features", progress=True)
-    z, _ = embedder.pairs([both[0] for _, both in kept], [both[1] for _, both in kept])
-    return [record for record, _ in kept], z
+    if kept.dropped:
+        logger.warning("Dropped %d of %d pairs for length (over %d tokens).", kept.dropped, len(records), limit)
+    embedder = Embedder(model, progress=True)
+    embedder.check(kept.sides[0][0])
+    embedder.cache_dir = cache_home() / "features"
+    z, _ = embedder.pairs([a for a, _ in kept.sides], [b for _, b in kept.sides])
+    if (scale := feature_scale(z, Readout.of(model.config))) is not None:
+        z /= torch.from_numpy(scale).float()
+    return kept.records, z

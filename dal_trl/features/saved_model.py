@@ -1,51 +1,27 @@
-"""Loading a backbone or a finished run, and tying a posterior to the weights it belongs to."""
+"""A finished run's model: saving it whole, opening it, and tying a posterior to the weights it belongs to."""
 
-import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+import copy
+import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
+from transformers import BitsAndBytesConfig
+from transformers.initialization import no_init_weights
 
 from dal_trl._files import PathLike
-from dal_trl._models import placement
+from dal_trl._lazy import import_extra
 from dal_trl.design.head.posterior import Posterior
-from dal_trl.errors import InputError, PosteriorError
+from dal_trl.errors import PosteriorError
 from dal_trl.features.embedder import Embedder
 from dal_trl.features.fingerprint import saved_weights_fingerprint
-from dal_trl.features.head import head_weight
+from dal_trl.features.head import head_weight, is_quantised
+from dal_trl.features.loading import ADAPTER_CONFIG, load_classifier
 
-ADAPTER_CONFIG = "adapter_config.json"
 # An adapter's folder does not hold its base model, so that is recognised by one feature, up to rounding.
 PROBE_TOLERANCE, QUANTISED_PROBE_TOLERANCE = 0.1, 0.5
-
-
-def load_classifier(name: PathLike, device: Any = None, **model_kwargs: Any) -> tuple[Any, Any]:
-    """A model with one output, in eval mode, and its tokenizer. An adapter is loaded onto its base."""
-    from transformers import AutoModelForSequenceClassification, AutoTokenizer
-
-    adapter = Path(name) / ADAPTER_CONFIG
-    base = json.loads(adapter.read_text())["base_model_name_or_path"] if adapter.is_file() else name
-    device, dtype = placement(device)
-    model_kwargs.setdefault("dtype", dtype)
-    try:
-        tokenizer = AutoTokenizer.from_pretrained(name)
-        with torch.random.fork_rng(devices=[]), _without_load_report():
-            torch.default_generator.manual_seed(0)  # layers that the checkpoint lacks, so that cached features hold
-            model = AutoModelForSequenceClassification.from_pretrained(base, num_labels=1, **model_kwargs)
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(f"The model {base!r} cannot be loaded ({error}). Check its name or folder.") from error
-    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
-    model.config.get_text_config().pad_token_id = tokenizer.pad_token_id
-    if adapter.is_file():
-        from peft import PeftModel
-
-        if len(tokenizer) > len(model.get_input_embeddings().weight) and _saves_embeddings(Path(name)):
-            model.resize_token_embeddings(len(tokenizer))
-        model = PeftModel.from_pretrained(model, name)
-    return (model if "device_map" in model_kwargs else model.to(device)).eval(), tokenizer
 
 
 def save_posterior(posterior: Posterior, folder: Path, model: Any, probe_tokens: list[int]) -> None:
@@ -53,13 +29,61 @@ def save_posterior(posterior: Posterior, folder: Path, model: Any, probe_tokens:
     ties: dict[str, Any] = {"weights": saved_weights_fingerprint(folder)}
     if (folder / ADAPTER_CONFIG).is_file():
         feature = Embedder(model)([probe_tokens])[0].tolist()
-        ties["probe"] = {"tokens": probe_tokens, "feature": feature, "quantised": _is_quantised(model)}
+        ties["probe"] = {"tokens": probe_tokens, "feature": feature, "quantised": is_quantised(model)}
+        if is_quantised(model) and model.quantization_method == "bitsandbytes":
+            ties["quantization_config"] = model.config.quantization_config.to_dict()
     replace(posterior, metadata=posterior.metadata | ties).save(folder)
 
 
-def load_reward_model(folder: PathLike, device: Any = None, **model_kwargs: Any) -> tuple[Any, Any, Posterior]:
-    """A run's model, tokenizer and posterior, checked to belong together."""
+def merged_copy(model: Any) -> Any:
+    """A PEFT model as one plain model in float32 on the CPU, where a small update is not rounded away."""
+    from peft import get_peft_model, get_peft_model_state_dict, set_peft_model_state_dict
+    from peft.utils.integrations import dequantize_module_weight
+
+    base = model.get_base_model()
+    config = copy.deepcopy(base.config)
+    for part in (config, getattr(config, "body", config)):
+        vars(part).pop("quantization_config", None)
+        part.dtype = torch.float32
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        with no_init_weights():
+            plain = type(base)(config).float()
+        weights = base.state_dict()
+        for name, module in base.named_modules():
+            if isinstance(module, torch.nn.Linear) and is_quantised(base):
+                weights[f"{name}.weight"] = dequantize_module_weight(module)
+        frozen = {re.sub(r"\.(base_layer|original_module|token_adapter)\b", "", n): w for n, w in weights.items()}
+        plain.load_state_dict({name: frozen[name] for name in plain.state_dict()})
+        adapted = get_peft_model(plain, copy.deepcopy(model.active_peft_config))
+    set_peft_model_state_dict(adapted, get_peft_model_state_dict(model, save_embedding_layers=False))
+    return adapted.merge_and_unload()
+
+
+def run_folder(name: PathLike, **hub_settings: Any) -> Path:
+    """A run's folder; one on the hub is fetched, without its ledger, tasks and checkpoints."""
+    if os.path.exists(name) or not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", str(name)) or Path(name).parent.is_dir():
+        return Path(name)
+    from huggingface_hub import snapshot_download
+
+    try:
+        return Path(snapshot_download(str(name), ignore_patterns=["*/*", "*.sqlite", "*.bin"], **hub_settings))
+    except Exception as error:  # the hub's client has no common base for its errors
+        raise PosteriorError(
+            f"{name} is not a local folder, and fetching it from the hub failed ({str(error)[:200]}). Give the "
+            "`output_dir` of a dal-trl run, or check the name and the network."
+        ) from error
+
+
+def load_reward_model(name: PathLike, device: Any = None, **model_kwargs: Any) -> tuple[Any, Any, Posterior]:
+    """A run's model, tokenizer and posterior, checked to belong together. A quantised run is quantised again."""
+    hub_settings = {key: model_kwargs[key] for key in ("revision", "token", "cache_dir") if key in model_kwargs}
+    folder = run_folder(name, **hub_settings)
+    if folder != Path(name):
+        model_kwargs.pop("revision", None)
     posterior = Posterior.load(folder)
+    if "quantization_config" not in model_kwargs and (saved := posterior.metadata.get("quantization_config")):
+        import_extra("bitsandbytes", "qlora", "A run that was trained on a quantised model")
+        model_kwargs["quantization_config"] = BitsAndBytesConfig.from_dict(saved)
     mismatch = (
         f"The posterior in {folder} does not belong to the weights there: {{}}. Keep the files of one run together, "
         "or run the same training again, which rebuilds both from the ledger."
@@ -72,31 +96,7 @@ def load_reward_model(folder: PathLike, device: Any = None, **model_kwargs: Any)
         raise PosteriorError(mismatch.format("the head is another"))
     if probe := posterior.metadata.get("probe"):
         expected = torch.tensor(probe["feature"], device="cpu")
-        tolerance = QUANTISED_PROBE_TOLERANCE if probe["quantised"] or _is_quantised(model) else PROBE_TOLERANCE
+        tolerance = QUANTISED_PROBE_TOLERANCE if probe["quantised"] or is_quantised(model) else PROBE_TOLERANCE
         if (Embedder(model)([probe["tokens"]])[0] - expected).norm() > tolerance * expected.norm():
             raise PosteriorError(mismatch.format("the adapter's base model is another"))
     return model, tokenizer, posterior
-
-
-@contextmanager
-def _without_load_report() -> Iterator[None]:
-    """A base model has no head, which transformers would report as a fault."""
-    from transformers.utils import logging
-
-    verbosity = logging.get_verbosity()
-    logging.set_verbosity_error()
-    try:
-        yield
-    finally:
-        logging.set_verbosity(verbosity)
-
-
-def _is_quantised(model: Any) -> bool:
-    return bool(getattr(model, "is_quantized", False))
-
-
-def _saves_embeddings(folder: Path) -> bool:
-    from safetensors import safe_open
-
-    with safe_open(folder / "adapter_model.safetensors", framework="pt") as tensors:
-        return any("embed" in name for name in tensors.keys())  # noqa: SIM118

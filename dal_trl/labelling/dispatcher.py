@@ -17,7 +17,7 @@ from dal_trl.data.records import Pair, Record
 from dal_trl.errors import InputError, LedgerError, TeacherError
 from dal_trl.labelling.index import UNNAMED_TEACHER, ExistingLabel
 from dal_trl.labelling.settings import LabellingSettings
-from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, RELEASED, Entry
+from dal_trl.ledger.schema import ANSWERED, LEDGER_FILE, OUTSTANDING, RELEASED, Entry
 from dal_trl.ledger.store import Ledger
 from dal_trl.teachers.base import Person, Teacher, UnmatchedRepliesError
 from dal_trl.teachers.recorded import DATASET_TEACHER
@@ -166,6 +166,15 @@ class Dispatcher:
             if entry.status == OUTSTANDING and stranded:
                 self.ledger.settle(entry, None, status=RELEASED)
                 labels, spend = labels - 1, spend - entry.cost
+
+
+def earlier_run(run: str) -> tuple[dict[str, str | None], list[Entry]]:
+    """The clusters of the pairs that a run in this folder has seen, and its entries."""
+    if not Path(run, LEDGER_FILE).is_file():
+        return {}, []
+    with Ledger(run, write=True) as ledger:
+        saved = ledger.pool() if ledger.setting("clusters") else {}
+        return {pair_id: category for pair_id, (_, category) in saved.items()}, ledger.entries()
 
 
 @contextmanager

@@ -38,7 +38,7 @@ class LabellingLoop:
     """
 
     def __init__(self, args: LabellingSettings, group: Group) -> None:
-        self._args, self._group = args, group
+        self._args, self.group = args, group
         self._dispatcher: Dispatcher | None = None
         self.round = 0
         self.labels: list[Entry] = []
@@ -53,18 +53,23 @@ class LabellingLoop:
         teachers: Sequence[Teacher],
         existing: Sequence[ExistingLabel],
         clusters: dict[str, list[str]],
+        worthless: Sequence[int] = (),
     ) -> None:
-        """Take the ledger and make every check that can be made before features and labels are paid for."""
+        """Take the ledger and make every check that can be made before features and labels are paid for.
+
+        Nobody is asked about the pairs at the places `worthless`.
+        """
 
         def open_dispatcher() -> list[Entry]:
             self._dispatcher = Dispatcher(self._args, records, teachers)
             self._dispatcher.prepare_teachers()
             return self._dispatcher.open(existing, clusters)
 
-        entries = self._group.on_main(open_dispatcher)
+        entries = self.group.on_main(open_dispatcher)
         self.index = RunIndex(records, teachers, entries)
         self._label_budget = self.index.label_budget(self._args)
         self.planned_labels = self.index.planned_labels(self._args)
+        self.index.available[list(worthless)] = False
         self.existing_labels = sum(entry.round == 0 for entry in entries)
         self._recorded_rounds = max((entry.round for entry in entries), default=0)
         self._opened_in: dict[int, list[Entry]] = defaultdict(list)
@@ -79,9 +84,9 @@ class LabellingLoop:
             self._dispatcher.ledger.close()
 
     def on_dispatcher(self, work: Callable[[Dispatcher], T]) -> T:
-        return self._group.on_main(lambda: work(self._dispatcher))  # type: ignore[arg-type]
+        return self.group.on_main(lambda: work(self._dispatcher))  # type: ignore[arg-type]
 
-    def start(self, z: Tensor, prior_mean: Tensor | None) -> None:
+    def start(self, z: Tensor, prior_mean: Tensor | None, feature_scale: Any) -> None:
         args = self._args
         self.learner = DualActiveLearner(
             z,
@@ -94,13 +99,19 @@ class LabellingLoop:
             exact=args.exact_selection,
             label_budget=self.planned_labels + self.existing_labels,
             tie_tolerance=TIE_TOLERANCE,
-            group=self._group,
+            group=self.group,
+            feature_scale=feature_scale,
         )
         self._learn(self._settled_in[0])
 
     @property
     def spend(self) -> float:
         return sum(cost for number, cost in self._committed.items() if number not in self._outstanding)
+
+    @property
+    def labelled_places(self) -> list[int]:
+        """The pair of each label, by its place in the pool."""
+        return [self.index.place[label.pair_id] for label in self.labels]
 
     @property
     def bought(self) -> int:

@@ -16,6 +16,7 @@ class LabellingSettings(Protocol):
     focus: float | None
     prior_precision: float | str | None
     exact_selection: bool | None
+    num_categories: int | None
     seed: int
     data_seed: int | None
     disable_tqdm: bool

@@ -8,7 +8,9 @@ from tqdm.auto import tqdm
 from dal_trl._models import load_causal_lm
 from dal_trl.data.records import Text, plain_text
 from dal_trl.errors import InputError
-from dal_trl.policy.reward import PessimisticReward
+from dal_trl.features.encoding import Template, template_arguments
+from dal_trl.features.templates import mend_template
+from dal_trl.policy.reward import PessimisticReward, templates_for
 
 
 class BestOfNPolicy:
@@ -23,27 +25,37 @@ class BestOfNPolicy:
         if n < 1:
             raise InputError(f"`n` must be 1 or more, got {n}.")
         self.model, self.tokenizer = load_causal_lm(model, tokenizer)
+        if self.tokenizer.chat_template:
+            mend_template(self.tokenizer)
         self.reward, self.n = reward, n
         pad = self.tokenizer.eos_token_id if self.tokenizer.pad_token_id is None else self.tokenizer.pad_token_id
         self.generation = {"do_sample": True, "max_new_tokens": 128, "pad_token_id": pad} | generation
 
-    def __call__(self, prompts: Sequence[Text]) -> list[Text]:
-        candidates = self.candidates(prompts)
-        return [options[i] for options, i in zip(candidates, self.reward.best_of_n(prompts, candidates), strict=True)]
+    def __call__(self, prompts: Sequence[Text], **template: Any) -> list[Text]:
+        """`template` is as for `PessimisticReward`, and reaches the policy's chat template too."""
+        candidates = self.candidates(prompts, **template)
+        best = self.reward.best_of_n(prompts, candidates, **template)
+        return [options[index] for options, index in zip(candidates, best, strict=True)]
 
     generate = __call__
 
-    def candidates(self, prompts: Sequence[Text]) -> list[list[Text]]:
+    def candidates(self, prompts: Sequence[Text], **template: Any) -> list[list[Text]]:
         if isinstance(prompts, str):
             raise InputError("Give a list of prompts, not one string.")
-        return [self._sample(prompt) for prompt in tqdm(prompts, desc="Generating", leave=False, delay=2)]
+        templates = templates_for(len(prompts), **template)
+        bar = tqdm(prompts, desc="Generating", leave=False, delay=2)
+        return [self._sample(prompt, own) for prompt, own in zip(bar, templates, strict=True)]
 
-    def _sample(self, prompt: Text) -> list[Text]:
+    def _sample(self, prompt: Text, template: Template) -> list[Text]:
         if isinstance(prompt, str) or not self.tokenizer.chat_template:
             inputs = self.tokenizer(plain_text(prompt), return_tensors="pt")
         else:
             inputs = self.tokenizer.apply_chat_template(
-                prompt, add_generation_prompt=True, return_dict=True, return_tensors="pt"
+                prompt,
+                add_generation_prompt=True,
+                return_dict=True,
+                return_tensors="pt",
+                **template_arguments(template),
             )
         ids = inputs["input_ids"].to(self.model.device)
         output = self.model.generate(

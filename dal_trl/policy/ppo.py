@@ -1,11 +1,15 @@
 """A reward model in the shape that TRL's PPO reads: a backbone, and then `.score` on every position."""
 
+import inspect
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from transformers.modeling_outputs import BaseModelOutput
 
 from dal_trl.errors import InputError
+from dal_trl.features.cutting import readout_model_of
+from dal_trl.features.modeling_readout import after_marker
 from dal_trl.policy.bound import LowerBound
 
 _SAME_TOKENIZER = (
@@ -19,13 +23,15 @@ class PpoRewardModel(nn.Module):
 
     base_model_prefix = "backbone"
 
-    def __init__(self, classifier: Any, bound: LowerBound) -> None:
+    def __init__(self, classifier: Any, bound: LowerBound, kept: Tensor) -> None:
+        """`kept` [d] is the share of each feature that the reward keeps."""
         super().__init__()
         classifier = classifier.get_base_model() if hasattr(classifier, "get_base_model") else classifier
+        own = readout_model_of(classifier)
         if not hasattr(classifier, "score"):
             raise InputError("PPO needs a decoder as its reward model. With an encoder, use `as_reward_func()`.")
         self.config = classifier.config
-        self.backbone = _WatchedBackbone(classifier.base_model)
+        self.backbone = _PoolingBackbone(own, kept) if own else _WatchedBackbone(classifier.base_model)
         self.bound = bound.to(classifier.device)
 
     def score(self, hidden: Tensor) -> Tensor:
@@ -54,6 +60,47 @@ class _WatchedBackbone(nn.Module):
         if self._mask is None or self._mask.shape != hidden.shape[:2]:
             return hidden[:, -1]
         return hidden[torch.arange(len(hidden), device=hidden.device), self._mask.long().cumsum(1).argmax(1)]
+
+
+class _PoolingBackbone(_WatchedBackbone):
+    """Its state at each position is the read-out's feature of the response up to there."""
+
+    kept: Tensor
+
+    def __init__(self, readout_model: Any, kept: Tensor) -> None:
+        super().__init__(readout_model.model)
+        self.readout_model = readout_model
+        self.register_buffer("kept", kept.to(readout_model.device))
+
+    def forward(self, input_ids: Tensor, attention_mask: Tensor | None = None, **kwargs: Any) -> Any:
+        attended = torch.ones_like(input_ids).bool() if attention_mask is None else attention_mask.bool()
+        hidden = super().forward(input_ids, attention_mask, **kwargs | {"output_hidden_states": False})[0]
+        place = torch.arange(input_ids.shape[1], device=input_ids.device)
+        starts = torch.tensor([self._start(ids) for ids in input_ids.tolist()], device=place.device)
+        # Before the response there is nothing to average, so a position stands for itself.
+        spans = (place >= place.minimum(starts[:, None])[..., None]) & (place <= place[:, None]) & attended[:, None]
+        features = self.readout_model.pool(hidden, input_ids, spans) * self.kept
+        return BaseModelOutput(last_hidden_state=features, hidden_states=(features,))
+
+    def _start(self, ids: list[int]) -> int:
+        config, prompt_width = self.readout_model.config, _context_length()
+        if config.whole_text:
+            return 0
+        start = after_marker(ids[:prompt_width], config.response_marker) or prompt_width
+        if start is None:
+            raise InputError(
+                "These token ids do not show where the response starts. Call the model through TRL's `get_reward`, "
+                "or use `as_reward_func()`, which takes prompts and completions apart."
+            )
+        return start
+
+
+def _context_length() -> int | None:
+    """TRL's `get_reward` is told the width of the prompts and does not pass it on, so it is read from that call."""
+    frame = inspect.currentframe()
+    while frame and "context_length" not in frame.f_code.co_varnames[: frame.f_code.co_argcount]:
+        frame = frame.f_back
+    return int(frame.f_locals["context_length"]) if frame else None
 
 
 def check_same_tokenizer(reward: Any, policy: Any) -> None:

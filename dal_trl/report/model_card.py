@@ -7,8 +7,33 @@ from typing import Any
 
 import yaml
 
+from dal_trl.features.readout import Readout
+from dal_trl.report.wording import readout_in_words
 
-def model_card(summary: dict[str, Any], name: str, tags: Sequence[str] = (), dataset: str | None = None) -> str:
+
+def loading_example(model: Any, conversational: bool) -> str:
+    """Python that scores one response without dal-trl, with whatever the saved files alone do not say."""
+    readout = Readout.of(model.config)
+    if not readout.is_stock:
+        settings, scoring = "trust_remote_code=True", "reward = model.rewards(tokenizer, [prompt], [response])[0]"
+    else:
+        settings = f"num_labels=1, pad_token_id={model.config.get_text_config().pad_token_id}"
+        turns = '[{"role": "user", "content": prompt}, {"role": "assistant", "content": response}]'
+        plain = 'tokenizer(prompt + response + (tokenizer.eos_token or ""), return_tensors="pt")'
+        chat = f'tokenizer.apply_chat_template({turns}, return_dict=True, return_tensors="pt")'
+        scoring = f"inputs = {chat if conversational else plain}\n"
+        scoring += "reward = model(inputs.input_ids, attention_mask=inputs.attention_mask).logits[0, 0]"
+    code = "" if readout.is_stock else ", trust_remote_code=True"
+    return (
+        "from transformers import AutoModelForSequenceClassification, AutoTokenizer\n\n"
+        f"tokenizer = AutoTokenizer.from_pretrained(folder{code})\n"
+        f"model = AutoModelForSequenceClassification.from_pretrained(folder, {settings})\n{scoring}"
+    )
+
+
+def model_card(
+    summary: dict[str, Any], name: str, example: str, tags: Sequence[str] = (), dataset: str | None = None
+) -> str:
     base = summary["model"]
     is_local = not base or os.path.isdir(base)
     header = {"library_name": "transformers", "tags": sorted({"dal-trl", "trl", "reward-trainer", *tags})}
@@ -16,6 +41,7 @@ def model_card(summary: dict[str, Any], name: str, tags: Sequence[str] = (), dat
     facts = {
         "Base model": os.path.basename(os.path.normpath(base)) if is_local else base,
         "Trained weights": summary["tune"],
+        "Read-out": readout_in_words(summary),
         "Strategy": summary["strategy"],
         "Label budget": summary["label_budget"],
         "Cost budget": summary["cost_budget"],
@@ -39,8 +65,9 @@ def model_card(summary: dict[str, Any], name: str, tags: Sequence[str] = (), dat
             f"---\n{yaml.safe_dump(header)}---",
             f"# {_inert(name)}",
             "A reward model trained with dal-trl, on labels chosen by dual active learning (Liu, Shi and Sun, "
-            "arXiv:2410.02504). Load it with `AutoModelForSequenceClassification` and `num_labels=1`, or with "
-            "`dal_trl.PessimisticReward.from_pretrained` for rewards with their uncertainty.",
+            "arXiv:2410.02504). `dal_trl.PessimisticReward.from_pretrained` gives rewards with their uncertainty. "
+            "Without dal-trl:",
+            f"```python\n{example}\n```",
             _table(("Run", ""), [item for item in facts.items() if item[1] is not None]),
             "## Teachers",
             _table(("Teacher", "Kind", "Labels", "Spent", "Warning"), teachers),

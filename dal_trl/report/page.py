@@ -13,6 +13,7 @@ from dal_trl.evaluation.metrics import hits
 from dal_trl.ledger.store import Ledger
 from dal_trl.report import plots
 from dal_trl.report.run_files import DIAGNOSTICS_FILE, SUMMARY_FILE, read_run_file
+from dal_trl.report.wording import readout_in_words
 
 REPORT_FILE = "report.html"
 
@@ -31,6 +32,7 @@ def write_report(runs: Sequence[PathLike], output: PathLike | None = None) -> Pa
         name=names[0],
         summary=summary,
         summaries=summaries,
+        readout=readout_in_words(summary),
         curves={
             f"Held-out {title} against {x}": plots.picture(plots.curves, measured, x, y)
             for y, title in (("eval_accuracy", "accuracy"), ("eval_log_loss", "log-loss"))

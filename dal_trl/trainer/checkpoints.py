@@ -7,7 +7,7 @@ from typing import Any
 
 from dal_trl._files import write_json
 from dal_trl.design.head.posterior import POSTERIOR_FILE
-from dal_trl.features.saved_model import ADAPTER_CONFIG
+from dal_trl.features.loading import ADAPTER_CONFIG
 
 MARK_FILE = "dal_trl_checkpoint.json"
 STATE_FILE = "trainer_state.json"
@@ -49,9 +49,16 @@ def drop_replaced_model(folder: Path, saving_adapter: bool, base_model: str) -> 
     """An earlier run here may have saved the other kind of model, which loaders would mix up with the new one."""
     if not (folder / POSTERIOR_FILE).is_file() or (saving_adapter and Path(base_model).resolve() == folder.resolve()):
         return
-    for pattern in ("config.json", "model*.safetensors*") if saving_adapter else (ADAPTER_CONFIG, "adapter_model.*"):
+    other_kind = ("config.json", "model*.safetensors*") if saving_adapter else (ADAPTER_CONFIG, "adapter_model.*")
+    for pattern in (*other_kind, "modeling_readout.py"):
         for file in folder.glob(pattern):
             file.unlink()
+
+
+def unlink_from_base(folder: Path) -> None:
+    """A cut model's adapter is for resuming only. Loaded onto the whole base, it would silently score wrongly."""
+    base = "not for loading: this adapter belongs to a cut model; load the run's own folder"
+    write_json(folder / ADAPTER_CONFIG, _read(folder / ADAPTER_CONFIG) | {"base_model_name_or_path": base})
 
 
 def _read(path: Path) -> dict[str, Any]:

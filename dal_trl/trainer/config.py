@@ -13,6 +13,7 @@ from dal_trl.design.learner import check_settings
 from dal_trl.design.selection.availability import REPEATS
 from dal_trl.errors import InputError
 from dal_trl.features.pool_features import FEATURE_DTYPES
+from dal_trl.features.readout import ReadoutChoice
 
 TUNES = ("head", "lora", "full")
 _LEAST = {
@@ -59,6 +60,10 @@ class ActiveRewardConfig(RewardConfig):
     feature_cache_dir: str | None = _setting(None, "By default `features` in $DAL_TRL_CACHE or ~/.cache/dal-trl.")
     feature_dtype: str = _setting("float32", "How the pool's features are held: float32, float16 or bfloat16.")
     tokens_per_batch: int | None = _setting(None, "Tokens in one feature pass. By default 2,048 on CPU, else 16,384.")
+    readout: str = _setting("last", "last, as in TRL; or middle: half the layers, the response's mean, and length.")
+    readout_layer: int | None = _setting(None, "How many layers are kept, in place of the read-out's own number.")
+    pooling: str | None = _setting(None, "last or mean, in place of the read-out's own.")
+    length_term: bool | None = _setting(None, "Whether length has a term of its own. By default with middle.")
 
     def __post_init__(self) -> None:
         self.check()
@@ -75,6 +80,7 @@ class ActiveRewardConfig(RewardConfig):
     def check(self) -> None:
         self.prior_precision = "auto" if self.prior_precision is None else self.prior_precision
         check_settings(self.strategy, self.criterion, self.batch, self.prior_precision, self.focus)
+        ReadoutChoice.of(self)
         check_choice("repeats", self.repeats, REPEATS)
         check_choice("tune", self.tune or "head", TUNES)
         check_choice("feature_dtype", self.feature_dtype, FEATURE_DTYPES)

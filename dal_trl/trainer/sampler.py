@@ -8,6 +8,9 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset, Sampler
 
+from dal_trl.features.tokenised import TokenisedPairs
+from dal_trl.trainer.trl_datasets import Example, example
+
 
 class QuerySampler(Sampler[int]):
     """One pass is one round: its new labels `epochs` times each, and earlier labels in the places left."""
@@ -31,11 +34,11 @@ class QuerySampler(Sampler[int]):
         return self.samples_per_round
 
 
-class AnsweredQueries(Dataset[dict[str, Any]]):
-    """Each label as a TRL example with its winner for `chosen`. In `pool`, that column only means side a."""
+class AnsweredQueries(Dataset[Example]):
+    """Each label as a TRL example with its winner for `chosen`."""
 
-    def __init__(self, pool: Any) -> None:
-        self._pool = pool.select_columns([name for name in pool.column_names if name.endswith(("_ids", "margin"))])
+    def __init__(self, pool: TokenisedPairs) -> None:
+        self._pool, self._has_margins = pool, any(record.margin is not None for record in pool.records)
         self._labels: list[tuple[int, float, float]] = []
 
     def set_labels(self, pairs: Sequence[int], preferences: Sequence[float], rationality: Sequence[float]) -> None:
@@ -44,12 +47,14 @@ class AnsweredQueries(Dataset[dict[str, Any]]):
     def __len__(self) -> int:
         return len(self._labels)
 
-    def __getitem__(self, index: int) -> dict[str, Any]:
+    def __getitem__(self, index: int) -> Example:
         pair, preference, rationality = self._labels[index]
-        example = self._pool[pair]
-        if preference > 0.5:
-            example["chosen_ids"], example["rejected_ids"] = example["rejected_ids"], example["chosen_ids"]
-        return example | {"preference": max(preference, 1 - preference), "rationality": rationality}
+        both, b_won = self._pool.sides[pair], preference > 0.5
+        found = example(
+            both[b_won], both[not b_won], self._pool.records[pair].margin or 0.0 if self._has_margins else None
+        )
+        found |= {name: found[name].tolist() for name in ("chosen_ids", "rejected_ids")}
+        return found | {"preference": max(preference, 1 - preference), "rationality": rationality}
 
 
 @dataclass
@@ -60,7 +65,7 @@ class WeightedCollator:
 
     def __call__(self, examples: list[dict[str, Any]]) -> dict[str, Any]:
         weights = {
-            name: torch.tensor([example.pop(name) for example in examples], dtype=torch.float32, device="cpu")
+            name: torch.tensor([one.pop(name) for one in examples], dtype=torch.float32, device="cpu")
             for name in ("preference", "rationality")
         }
         return {**self.collator(examples), **weights}

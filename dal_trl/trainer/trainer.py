@@ -1,5 +1,6 @@
 """TRL's `RewardTrainer`, choosing which labels to buy."""
 
+import inspect
 import logging
 import math
 import os
@@ -10,47 +11,52 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from jinja2 import TemplateError
 from peft import PeftModel
 from torch import Tensor
 from torch.utils.data import DataLoader
+from transformers import Trainer
 from transformers.trainer_utils import TrainOutput
 from trl import RewardTrainer
 
 from dal_trl._files import PathLike, write_json, write_text
 from dal_trl._logs import show_progress
-from dal_trl.data.records import Record
+from dal_trl.design.arrays import Array, host
 from dal_trl.design.group import Group
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.errors import InputError
 from dal_trl.evaluation.held_out import HeldOut
-from dal_trl.features.categories import cluster_prompts
+from dal_trl.evaluation.metrics import hits, log_losses
+from dal_trl.features.cutting import readout_model_of
+from dal_trl.features.encoding import TextEncoder
 from dal_trl.features.fingerprint import backbone_fingerprint
-from dal_trl.features.head import has_trained_head, head_weight, set_head
-from dal_trl.features.saved_model import save_posterior
-from dal_trl.labelling.dispatcher import Waiting, waiting_message
-from dal_trl.labelling.index import RunIndex, check_teachers, merge_existing
+from dal_trl.features.head import head_weight, set_head
+from dal_trl.features.pool_features import PoolFeatures
+from dal_trl.features.readout import Readout
+from dal_trl.features.saved_model import merged_copy, save_posterior
+from dal_trl.features.tokenised import TokenisedPairs
+from dal_trl.labelling.categories import assign_categories
+from dal_trl.labelling.dispatcher import Waiting, earlier_run, waiting_message
+from dal_trl.labelling.index import RunIndex
 from dal_trl.labelling.loop import LabellingLoop, WaitingForPeople
-from dal_trl.ledger.schema import LEDGER_FILE, Entry
-from dal_trl.ledger.store import Ledger
-from dal_trl.report.model_card import model_card
+from dal_trl.labelling.model_link import ModelLink
+from dal_trl.report.model_card import loading_example, model_card
 from dal_trl.report.run_files import DIAGNOSTICS_FILE, SUMMARY_FILE
+from dal_trl.report.summary import diagnose, summarise
 from dal_trl.teachers.base import Teacher
-from dal_trl.teachers.recorded import dataset_teachers
-from dal_trl.teachers.roster import load_teachers
-from dal_trl.trainer import checkpoints, trl_datasets
+from dal_trl.trainer import checkpoints, trl_datasets, trl_private
 from dal_trl.trainer.config import ActiveRewardConfig
+from dal_trl.trainer.inputs import Inputs, count_seen_prompts, decided_records, read_inputs
 from dal_trl.trainer.loss import rational_loss
-from dal_trl.trainer.rounds import Rounds, Schedule
+from dal_trl.trainer.model_setup import check_head_is_saved, only_head_trainable, resolve_tuning, set_up_model
+from dal_trl.trainer.rounds import Rounds
 from dal_trl.trainer.sampler import AnsweredQueries, QuerySampler, WeightedCollator
-from dal_trl.trainer.summary import diagnose, summarise
-from dal_trl.trainer.tuning import check_head_is_saved, only_head_trainable, resolve_tuning
+from dal_trl.trainer.schedule import Schedule
 
 logger = logging.getLogger(__name__)
 
-DEFAULT_CLUSTERS = 5
 PROBE_TOKENS = 8
 
 
@@ -81,82 +87,54 @@ class ActiveRewardTrainer(RewardTrainer):
         existing_labels: Any = None,
         **kwargs: Any,
     ) -> None:
-        if args is None:
-            name = os.fspath(model) if isinstance(model, str | os.PathLike) else model.config.name_or_path
-            args = ActiveRewardConfig(f"{name.split('/')[-1]}-Reward")
-        if not isinstance(args, ActiveRewardConfig):
-            raise InputError(f"`args` is a {type(args).__name__}. Use ActiveRewardConfig, and set its `label_budget`.")
+        args = _checked_config(args, model)
         show_progress(args.process_index == 0)
+        kwargs |= dict(zip(list(inspect.signature(RewardTrainer).parameters)[5:], more, strict=False))
         # A config that is used again should get its default anew, not the one filled in last time.
         args.tune_was_given = args.tune is not None and getattr(args, "tune_was_given", True)
-        given = args.tune if args.tune_was_given else None
-        args.tune, kwargs["peft_config"] = resolve_tuning(given, model, kwargs.get("peft_config"))
+        args.tune = resolve_tuning(args.tune if args.tune_was_given else None, model, kwargs.get("peft_config"))
         logger.info("dal-trl: tune=%s, strategy=%s.", args.tune, args.strategy)
 
-        pool = [] if train_dataset is None else trl_datasets.read_records(train_dataset, args.max_pool_size)
-        if not pool:
-            raise InputError("The pool is empty. Give `train_dataset` at least one pair.")
-        teachers = load_teachers(teachers) if isinstance(teachers, str | os.PathLike) else teachers
-        self.teachers = dataset_teachers(pool) if teachers is None else list(teachers)
-        check_teachers(self.teachers)
-        self._existing = []
-        if existing_labels is not None:
-            self._existing = merge_existing(pool, trl_datasets.read_records(existing_labels, args.max_pool_size))
-        parts = (
-            eval_dataset if isinstance(eval_dataset, Mapping) else {} if eval_dataset is None else {"": eval_dataset}
-        )
-        held = {name: trl_datasets.decided_records(part, args.max_pool_size) for name, part in parts.items()}
-        held_sets = {name: trl_datasets.held_out_dataset(records) for name, records in held.items()}
-        model = os.fspath(model) if isinstance(model, os.PathLike) else model
-        try:
-            evaluated = held_sets if isinstance(eval_dataset, Mapping) else held_sets.get("")
-            super().__init__(model, args, data_collator, trl_datasets.pool_dataset(pool), evaluated, *more, **kwargs)
-        except TemplateError as error:
-            raise InputError(
-                f"The model's chat template rejects a conversation ({error}). Fold system turns into the first user "
-                "turn, or set `chat_template_path`."
-            ) from error
-
+        inputs = read_inputs(train_dataset, eval_dataset, teachers, existing_labels, args.max_pool_size)
+        self.teachers, self._existing = inputs.teachers, inputs.existing
+        self._set_up_trl(model, args, data_collator, bool(inputs.held_out), kwargs)
         self.group = Group.world()
-        self.is_conversational = not isinstance(pool[0].pair.prompt, str)
-        self._keep_survivors(pool, held)
-        check_head_is_saved(self.model)
-        is_trained = has_trained_head(self.model) if args.start_from_head is None else args.start_from_head
-        self.starting_head = head_weight(self.model) if is_trained else None
-        set_head(self.model, head_weight(self.model))
-        saved_categories, entries = self.group.on_main(self._read_earlier_run)
-        self.clusters = self._cluster(saved_categories)
+        self._tokenise(inputs, isinstance(eval_dataset, Mapping))
+        saved_categories, entries = self.group.on_main(lambda: earlier_run(args.output_dir))
+        self.clusters = assign_categories(
+            self.records, self.model, self.processing_class, args, len(self.teachers), saved_categories, self.group
+        )
         self._plan(RunIndex(self.records, self.teachers, entries).planned_labels(args), len(self._existing))
-        self.answered_queries = AnsweredQueries(self.train_dataset)
         self.lineage = ""
         self.learner: DualActiveLearner | None = None
         self.posterior: Posterior | None = None
         self.summary: dict[str, Any] = {}
         self.waiting_for: dict[str, Waiting] = {}
         self._rounds: Rounds | None = None
+        self._evaluated_leads: list[Array] = []
 
     def train(self, resume_from_checkpoint: str | bool | None = None, **kwargs: Any) -> TrainOutput:
         """Spend the budget and train. On an `output_dir` that holds a run, this continues it."""
         self.args.check()
         self.waiting_for = {}
         with closing(LabellingLoop(self.args, self.group)) as loop:
-            loop.open(self.records, self.teachers, self._existing, self.clusters)
+            loop.open(self.records, self.teachers, self._existing, self.clusters, self._alike)
             self._plan(loop.planned_labels, loop.existing_labels)
-            rounds = self._rounds = Rounds(self, loop)
-            rounds.start()
+            link = ModelLink(self.model, self._features(), self._pool.sides, loop, self.args.tune == "head")
+            link.start(self.starting_head)
             self.learner = loop.learner
+            checkpoint = self._checkpoint_to_resume(resume_from_checkpoint)
+            rounds = self._rounds = self._new_rounds(loop, link)
             self.add_callback(rounds)
             try:
-                output = self._run_loop(rounds, self._checkpoint_to_resume(resume_from_checkpoint), kwargs)
+                output = self._run_loop(rounds, checkpoint, kwargs)
             finally:
                 self.remove_callback(rounds)
                 self._rounds = None
-            if self.args.tune != "head":
+            if not link.is_frozen:
                 loop.catch_up()
-            self.posterior = rounds.posterior()
-            self.summary = summarise(self, loop, rounds.measure())
-            for name, content in ((DIAGNOSTICS_FILE, diagnose(self, loop)), (SUMMARY_FILE, self.summary)):
-                self.group.on_main(partial(write_json, Path(self.args.output_dir, name), content))
+            self.posterior = self._posterior_of(link)
+            self._write_summary(loop, rounds.measure())
         return output
 
     def get_train_dataloader(self) -> DataLoader:
@@ -194,28 +172,67 @@ class ActiveRewardTrainer(RewardTrainer):
             chosen, rejected = outputs.logits.chunk(2)
             centring = self.args.center_rewards_coefficient
             loss = rational_loss(chosen, rejected, rationality, preference, inputs.get("margin"), centring)
+        elif not self.model.training:
+            chosen, rejected = outputs.logits.detach().flatten().chunk(2)
+            self._evaluated_leads.append(host(self.accelerator.gather_for_metrics(chosen - rejected)))
         return (loss, outputs) if return_outputs else loss
 
     def evaluate(self, eval_dataset: Any = None, *args: Any, **kwargs: Any) -> dict[str, float]:
-        return super().evaluate(trl_datasets.for_evaluation(eval_dataset, self.args.max_pool_size), *args, **kwargs)
+        self._evaluated_leads = []
+        metrics = super().evaluate(self._for_evaluation(eval_dataset), *args, **kwargs)
+        parts = self.eval_dataset if eval_dataset is None else eval_dataset
+        for figure in ("accuracy", "log_loss") if isinstance(parts, Mapping) else ():
+            sized = [
+                (metrics[key], len(part))
+                for name, part in parts.items()
+                if (key := f"eval_{name}_{figure}") in metrics
+            ]
+            if sized:
+                metrics[f"eval_{figure}"] = sum(value * size for value, size in sized) / sum(size for _, size in sized)
+        return metrics
+
+    def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
+        """An evaluation gets the accuracy and log-loss that the rounds report."""
+        prefix = next((key.removesuffix("_runtime") for key in logs if key.endswith("_runtime")), None)
+        if prefix and self._evaluated_leads and f"{prefix}_loss" in logs:
+            lead, self._evaluated_leads = np.concatenate(self._evaluated_leads), []
+            trl_private.drop_running_accuracy(self)
+            logs[f"{prefix}_accuracy"], logs[f"{prefix}_log_loss"] = (
+                hits(lead).mean().item(),
+                log_losses(lead).mean().item(),
+            )
+        super().log(logs, start_time)
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
-        """Save the model and tokenizer as TRL does, with the posterior, the summary and a model card."""
+        """Save the model and tokenizer as TRL does, with the posterior, the summary and a model card.
+
+        An adapter on a model that is cut is merged into it, since no base that it could be loaded onto exists.
+        """
         folder = Path(output_dir or self.args.output_dir)
-        rounds = self._rounds if _internal_call and output_dir else None  # set when this is a checkpoint
+        checkpointing = self._rounds if _internal_call and output_dir else None
         posterior = self.posterior if not self._rounds else None
-        if self._rounds and (self.args.tune == "head" or not rounds):
-            posterior = self._rounds.posterior()
+        if self._rounds and (self.args.tune == "head" or not checkpointing):
+            posterior = self._posterior_of(self._rounds.link)
+        is_adapter = isinstance(self.model, PeftModel)
+        lacks_base = is_adapter and not Readout.of(self.model.config).is_trls
+        merges = lacks_base and not checkpointing
         if self.args.should_save:
-            checkpoints.drop_replaced_model(folder, isinstance(self.model, PeftModel), self.model.config.name_or_path)
-            if rounds:
-                checkpoints.mark(folder, self.lineage, rounds.is_temporary_save, self.args.budgets)
-        super().save_model(str(folder), _internal_call=True)
-        if self.args.should_save and posterior:
-            save_posterior(posterior, folder, self.model, self.train_dataset[0]["chosen_ids"][:PROBE_TOKENS])
+            checkpoints.drop_replaced_model(folder, is_adapter and not merges, self.model.config.name_or_path)
+            if checkpointing:
+                checkpoints.mark(folder, self.lineage, checkpointing.is_temporary_save, self.args.budgets)
+        if not merges:
+            super().save_model(str(folder), _internal_call=True)
+        elif self.args.should_save:
+            merged_copy(self.model).save_pretrained(folder)
+            self.processing_class.save_pretrained(folder)
+        if self.args.should_save and lacks_base and checkpointing:
+            checkpoints.unlink_from_base(folder)
+        elif self.args.should_save and posterior:
+            ids = self._pool.sides[0][0].ids.tolist()
+            save_posterior(posterior, folder, self.model, ids[:-1][:PROBE_TOKENS] + ids[-1:])
             if not self._rounds:
                 write_json(folder / SUMMARY_FILE, self.summary)
-                write_text(folder / "README.md", model_card(self.summary, folder.resolve().name))
+                write_text(folder / "README.md", model_card(self.summary, folder.resolve().name, self._example()))
         if self.args.push_to_hub and not _internal_call:
             self.push_to_hub(commit_message="Model save", revision=self.args.hub_revision)
 
@@ -227,7 +244,90 @@ class ActiveRewardTrainer(RewardTrainer):
         elif self.is_world_process_zero():
             folder = Path(self.args.output_dir)
             tags = [tags] if isinstance(tags, str) else tags or []
-            write_text(folder / "README.md", model_card(self.summary, model_name or folder.name, tags, dataset_name))
+            write_text(
+                folder / "README.md",
+                model_card(self.summary, model_name or folder.name, self._example(), tags, dataset_name),
+            )
+
+    def end(self) -> None:
+        """Finish the trackers and the process group. Older transformers lack this."""
+        self.accelerator.end_training()
+
+    def _set_up_trl(self, model: Any, args: Any, collator: Any, evaluates: bool, kwargs: dict[str, Any]) -> None:
+        tokenizer, quantization = kwargs.pop("processing_class", None), kwargs.pop("quantization_config", None)
+        setup = set_up_model(model, args, tokenizer, quantization, kwargs.pop("peft_config", None))
+        loading, args.model_init_kwargs = args.model_init_kwargs, None
+        try:
+            with trl_datasets.stand_in() as rows:
+                held = rows if evaluates else None
+                super().__init__(
+                    setup.model, args, collator, rows, held, setup.tokenizer, peft_config=setup.peft_config, **kwargs
+                )
+        finally:
+            args.model_init_kwargs = loading
+        check_head_is_saved(self.model)
+        if own := readout_model_of(self.model):
+            own.score.float()
+            self.data_collator: Any = trl_datasets.ResponseCollator(self.data_collator)
+            args.remove_unused_columns = False
+        keeps_head = setup.has_trained_head if args.start_from_head is None else args.start_from_head
+        self.starting_head = head_weight(self.model) if keeps_head else None
+        set_head(self.model, head_weight(self.model))
+
+    def _tokenise(self, inputs: Inputs, has_named_sets: bool) -> None:
+        self._encoder = encoder = TextEncoder.for_pool(self.model, self.processing_class, inputs.pool[0])
+        self._pool = pool = TokenisedPairs.of(inputs.pool, encoder, self.args.max_length)
+        held = {name: TokenisedPairs.of(part, encoder, self.args.max_length) for name, part in inputs.held_out.items()}
+        self.records, self.held_out = pool.records, HeldOut(list(held.values()), self.group)
+        self.is_conversational = encoder.conversational
+        self.dropped_for_length, self.eval_dropped_for_length = pool.dropped, self.held_out.dropped
+        limit = encoder.longest(self.args.max_length)
+        cause = f"max_length={limit}" if limit == self.args.max_length else f"the model's {limit} positions"
+        if not pool.records:
+            raise InputError(f"All {pool.dropped} pairs are longer than {cause}. Raise that, or give shorter pairs.")
+        if pool.dropped or self.held_out.dropped:
+            counts = pool.dropped, len(inputs.pool), self.held_out.dropped, cause
+            logger.warning("Dropped %d of %d pool pairs and %d held-out pairs for length (%s).", *counts)
+        self._alike = pool.alike()
+        if self._alike:
+            logger.warning(
+                "%d pairs have the same tokens on both sides. Nobody is asked about them.", len(self._alike)
+            )
+        self._seen_prompts = count_seen_prompts(pool.records, self.held_out.records)
+        encoder.check_marker(side for both in pool.sides for side in both)
+        self._features().check(pool.sides[0][0])
+        self.train_dataset, self.answered_queries = trl_datasets.pool_dataset(pool), AnsweredQueries(pool)
+        held_sets = {name: trl_datasets.held_out_dataset(part) for name, part in held.items()}
+        self.eval_dataset = held_sets if has_named_sets else held_sets.get("")
+
+    def _for_evaluation(self, source: Any) -> Any:
+        if isinstance(source, Mapping):
+            return {name: self._for_evaluation(part) for name, part in source.items()}
+        if (
+            source is None
+            or isinstance(source, str)
+            or trl_datasets.STARTS[0] in (getattr(source, "column_names", None) or ())
+        ):
+            return source
+        records = decided_records(source, self.args.max_pool_size)
+        return trl_datasets.held_out_dataset(TokenisedPairs.of(records, self._encoder, self.args.max_length))
+
+    def _features(self) -> PoolFeatures:
+        return PoolFeatures(self.model, self.args, self.group)
+
+    def _new_rounds(self, loop: LabellingLoop, link: ModelLink) -> Rounds:
+        return Rounds(
+            self.args,
+            self.schedule,
+            loop,
+            link,
+            self.held_out,
+            self.answered_queries,
+            self.query_sampler,
+            log=partial(Trainer.log, self),  # past TRL's, which would empty its running metrics into the line
+            lineage=self.lineage,
+            has_trained_head=self.starting_head is not None,
+        )
 
     def _run_loop(self, rounds: Rounds, checkpoint: str | bool | None, kwargs: dict[str, Any]) -> TrainOutput:
         solves_head = self.args.tune == "head"
@@ -238,7 +338,7 @@ class ActiveRewardTrainer(RewardTrainer):
                 return super().train(checkpoint, **kwargs)
         except WaitingForPeople as waiting:
             self.waiting_for = waiting.people
-        rounds.pause()
+        rounds.pause(self.state.global_step)
         self.callback_handler.on_train_end(self.args, self.state, self.control)
         self.is_in_train = False
         logger.info("%s", waiting_message(self.args.output_dir, self.waiting_for))
@@ -264,38 +364,33 @@ class ActiveRewardTrainer(RewardTrainer):
         samples = self.schedule.batches_per_round * args.per_device_train_batch_size * args.world_size
         self.query_sampler = QuerySampler(samples, args.num_train_epochs, args.seed)
 
-    def _keep_survivors(self, pool: list[Record], held: dict[str, list[Record]]) -> None:
-        """TRL has dropped the pairs over `max_length`; count them, and follow suit."""
-        self.records = trl_datasets.survivors(pool, self.train_dataset, self.processing_class)
-        prepared = self.eval_dataset if isinstance(self.eval_dataset, dict) else {"": self.eval_dataset}
-        kept = [r for name in held for r in trl_datasets.survivors(held[name], prepared[name], self.processing_class)]
-        self.held_out = HeldOut(kept, [prepared[name] for name in held if len(prepared[name])], self.group)
-        self.dropped_for_length = len(pool) - len(self.records)
-        self.eval_dropped_for_length = sum(map(len, held.values())) - len(kept)
-        if not self.records:
-            raise InputError(f"All {len(pool)} pairs are longer than max_length={self.args.max_length}. Raise it.")
-        if self.dropped_for_length or self.eval_dropped_for_length:
-            counts = self.dropped_for_length, len(pool), self.eval_dropped_for_length, self.args.max_length
-            logger.warning("Dropped %d of %d pool pairs and %d held-out pairs for length (max_length=%d).", *counts)
+    def _posterior_of(self, link: ModelLink) -> Posterior:
+        return replace(link.posterior(), metadata={"conversational": self.is_conversational, "tune": self.args.tune})
 
-    def _read_earlier_run(self) -> tuple[dict[str, str | None], list[Entry]]:
-        if not Path(self.args.output_dir, LEDGER_FILE).is_file():
-            return {}, []
-        with Ledger(self.args.output_dir, write=True) as ledger:
-            saved = ledger.pool() if ledger.setting("clusters") else {}
-            return {pair_id: category for pair_id, (_, category) in saved.items()}, ledger.entries()
+    def _example(self) -> str:
+        return loading_example(self.model, self.is_conversational)
 
-    def _cluster(self, saved: dict[str, str | None]) -> dict[str, list[str]]:
-        """Give a pool with no categories some, and return their typical prompts."""
-        count = self.args.num_categories or (DEFAULT_CLUSTERS if len(self.teachers) > 1 else 1)
-        if any(record.pair.category for record in self.records) or (count == 1 and not saved):
-            return {}
-        pairs = [record.pair for record in self.records]
-        names, typical = self.group.on_main(
-            lambda: cluster_prompts(pairs, self.model, self.processing_class, count, self.args.seed, saved)
-        )
-        for record, name in zip(self.records, names, strict=True):
-            record.pair = replace(record.pair, category=name)
-        for name, prompts in typical.items():
-            logger.info("%s: %s", name, " | ".join(repr(prompt[:60]) for prompt in prompts))
-        return typical
+    def _write_summary(self, loop: LabellingLoop, figures: dict[str, float]) -> None:
+        facts = {
+            "status": "waiting" if self.waiting_for else "finished",
+            **{name: getattr(self.args, name) for name in ("tune", "strategy", "seed", "label_budget", "cost_budget")},
+            **figures,
+            "pool_pairs": len(self.records),
+            "dropped_for_length": self.dropped_for_length,
+            "pairs_tokenised_alike": len(self._alike),
+            "eval_pairs_with_a_pool_prompt": self._seen_prompts,
+            "clusters": self.clusters,
+            "rounds": [line for line in self.state.log_history if "log_det" in line],
+        }
+        self.summary = summarise(loop, self.held_out, self.model, facts)
+        for name, content in ((DIAGNOSTICS_FILE, diagnose(loop, self.held_out)), (SUMMARY_FILE, self.summary)):
+            self.group.on_main(partial(write_json, Path(self.args.output_dir, name), content))
+
+
+def _checked_config(args: Any, model: Any) -> ActiveRewardConfig:
+    if args is None:
+        name = os.fspath(model) if isinstance(model, str | os.PathLike) else model.config.name_or_path
+        return ActiveRewardConfig(f"{name.split('/')[-1]}-Reward")
+    if not isinstance(args, ActiveRewardConfig):
+        raise InputError(f"`args` is a {type(args).__name__}. Use ActiveRewardConfig, and set its `label_budget`.")
+    return args

@@ -1,99 +1,69 @@
-"""Records as datasets that `RewardTrainer` formats and tokenises itself."""
+"""Tokenised pairs as the examples and datasets that TRL's collator reads."""
 
-import json
-import logging
-import os
-from collections.abc import Mapping, Sequence, Sized
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
+import datasets
+import torch
 from datasets import Dataset
 
-from dal_trl.data.records import Record
-from dal_trl.data.shapes.pairs import PairSet, read_pairs
-from dal_trl.data.shapes.sides import split_prompt
-from dal_trl.errors import InputError
+from dal_trl.features.encoding import Encoded
+from dal_trl.features.tokenised import TokenisedPairs
 
-logger = logging.getLogger(__name__)
-
-# TRL drops long pairs, which shifts row numbers; this column keeps each row's place among the records.
-PLACE = "record_index"
-_TEXTS = ("prompt", "response_a", "response_b")
+Example = dict[str, Any]
+STARTS = ("chosen_start", "rejected_start")
 
 
-def read_records(source: Any, stream_limit: int) -> list[Record]:
-    """Copies, which the run is free to give categories to."""
-    is_stream = not isinstance(source, Sized | PairSet | os.PathLike)
-    found = read_pairs(source, limit=stream_limit if is_stream else None)
-    if is_stream:
-        logger.info("Read %d pairs from the stream; `max_pool_size` is %d.", len(found.records), stream_limit)
-    return [replace(record) for record in found.records]
+def example(chosen: Encoded, rejected: Encoded, margin: float | None) -> Example:
+    found = {"chosen_ids": chosen.ids, "rejected_ids": rejected.ids}
+    return (
+        found
+        | dict(zip(STARTS, (chosen.start, rejected.start), strict=True))
+        | ({} if margin is None else {"margin": margin})
+    )
 
 
-def pool_dataset(records: Sequence[Record]) -> Dataset:
+def pool_dataset(pairs: TokenisedPairs) -> Dataset:
     """Side a stands under `chosen`, whichever won."""
-    return _dataset(records, [False] * len(records))
+    return _dataset(pairs, [False] * len(pairs.records))
 
 
-def decided_records(source: Any, stream_limit: int) -> list[Record]:
-    records = [record for record in read_records(source, stream_limit) if record.is_decided or _is_ranked(record)]
-    if not records:
-        raise InputError("The held-out set has no pair with a winner. Give it `chosen`/`rejected`, `gold` or `votes`.")
-    return records
+def held_out_dataset(pairs: TokenisedPairs) -> Dataset:
+    return _dataset(pairs, [record.b_is_better for record in pairs.records])
 
 
-def held_out_dataset(records: Sequence[Record]) -> Dataset:
-    return _dataset(records, [(record.truth or 0) > 0.5 for record in records])
+@contextmanager
+def stand_in() -> Iterator[Dataset]:
+    """What `RewardTrainer` is built on. The real datasets are tokenised once it has set up the tokenizer."""
+    was_quiet = datasets.are_progress_bars_disabled()
+    datasets.disable_progress_bars()
+    try:
+        yield Dataset.from_dict({"chosen_ids": [[0]], "rejected_ids": [[0]]})
+    finally:
+        if not was_quiet:
+            datasets.enable_progress_bars()
 
 
-def for_evaluation(source: Any, stream_limit: int) -> Any:
-    """What TRL reads stays as it is; anything else becomes `chosen` and `rejected`."""
-    if isinstance(source, Mapping):
-        return {name: for_evaluation(part, stream_limit) for name, part in source.items()}
-    is_trl_form = hasattr(source, "column_names") and "response_a" not in (source.column_names or [])
-    if source is None or isinstance(source, str) or is_trl_form:
-        return source
-    return held_out_dataset(decided_records(source, stream_limit))
+@dataclass
+class ResponseCollator:
+    """TRL's collator or the user's, with each response's start added for a read-out model."""
+
+    collator: Callable[[list[Example]], dict[str, Any]]
+
+    def __call__(self, examples: list[Example]) -> dict[str, Any]:
+        if STARTS[0] not in examples[0]:
+            return self.collator(examples)
+        starts = torch.tensor([one[name] for name in STARTS for one in examples], device="cpu")
+        return {**self.collator(examples), "response_start": starts}
 
 
-def survivors(records: Sequence[Record], prepared: Dataset, tokenizer: Any) -> list[Record]:
-    """The records that TRL kept. Those that came as token ids alone get text, for teachers and the ledger."""
-    kept = [records[place] for place in prepared[PLACE][:]] if len(prepared) else []
-    for record in kept:
-        if record.tokens and not (record.pair.response_a or record.pair.response_b):
-            a, b = (tokenizer.decode(ids, skip_special_tokens=True) for ids in record.tokens)
-            record.pair = replace(record.pair, **dict(zip(_TEXTS, split_prompt(a, b), strict=True)))
-    return kept
-
-
-def _is_ranked(record: Record) -> bool:
-    """Two equal texts under `chosen` and `rejected`: no winner, but TRL evaluates them."""
-    return record.label == 0.5 and record.pair.response_a == record.pair.response_b
-
-
-def _dataset(records: Sequence[Record], b_first: Sequence[bool]) -> Dataset:
-    for record in records:
-        if _form(record) != _form(records[0]):
-            raise InputError(
-                f"Pair {record.pair.id!r} is {_form(record)} but pair {records[0].pair.id!r} is {_form(records[0])}. "
-                "Give all pairs in one form."
-            )
-    columns: dict[str, list[Any]] = {PLACE: list(range(len(records)))}
-    sides = [
-        (record.tokens or (record.pair.prompt + record.pair.response_a, record.pair.prompt + record.pair.response_b))
-        for record in records
+def _dataset(pairs: TokenisedPairs, b_first: Sequence[bool]) -> Dataset:
+    has_margins = any(record.margin is not None for record in pairs.records)
+    rows = [
+        example(both[swap], both[not swap], record.margin or 0.0 if has_margins else None)
+        for record, both, swap in zip(pairs.records, pairs.sides, b_first, strict=True)
     ]
-    suffix = "_ids" if records[0].tokens else ""
-    columns[f"chosen{suffix}"] = [both[swap] for both, swap in zip(sides, b_first, strict=True)]
-    columns[f"rejected{suffix}"] = [both[not swap] for both, swap in zip(sides, b_first, strict=True)]
-    if any(record.margin is not None for record in records):
-        columns["margin"] = [record.margin or 0.0 for record in records]
-    if any("tools" in record.template for record in records):
-        columns["tools"] = [json.dumps(record.template.get("tools")) for record in records]
-    if any("chat_template_kwargs" in record.template for record in records):
-        columns["chat_template_kwargs"] = [record.template.get("chat_template_kwargs", {}) for record in records]
-    return Dataset.from_dict(columns, on_mixed_types="use_json")
-
-
-def _form(record: Record) -> str:
-    return "token ids" if record.tokens else "plain text" if isinstance(record.pair.prompt, str) else "a conversation"
+    names = rows[0] if rows else ("chosen_ids", "rejected_ids")
+    return Dataset.from_dict({name: [row[name] for row in rows] for name in names})

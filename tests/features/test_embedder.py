@@ -6,8 +6,8 @@ from peft import LoraConfig, get_peft_model
 
 from dal_trl.features.embedder import Embedder
 from dal_trl.features.head import find_head, has_trained_head
+from dal_trl.features.loading import load_classifier
 from dal_trl.features.packing import lay_out
-from dal_trl.features.saved_model import load_classifier
 from tests import tiny
 
 

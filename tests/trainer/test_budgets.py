@@ -126,13 +126,6 @@ def test_a_launcher_that_asks_for_fsdp_is_refused(monkeypatch):
         ActiveRewardConfig("unused")
 
 
-def test_a_system_turn_that_the_template_rejects(base, tmp_path):
-    rows = [tiny.conversational(row) for row in tiny.rows(40)]
-    rows[3]["prompt"].insert(0, {"role": "system", "content": "so"})
-    with pytest.raises(InputError, match="System role not supported.*first user"):
-        make_trainer(base, tmp_path, train_dataset=rows)
-
-
 def test_nan_features_stop_the_run_before_asking(base, tmp_path):
     teacher, asked = counting_teacher()
     trainer = make_trainer(base, tmp_path, teachers=[teacher])

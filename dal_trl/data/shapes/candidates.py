@@ -6,7 +6,7 @@ from typing import Any
 from dal_trl.data.formats.columns import ReadOptions
 from dal_trl.data.formats.rows import Row, read_rows
 from dal_trl.data.records import Text
-from dal_trl.data.shapes.cells import name_cell, structured_cell, text_cell
+from dal_trl.data.shapes.cells import name_cell, structured_cell, template_cells, text_cell
 from dal_trl.data.shapes.sides import matching_forms
 from dal_trl.errors import InputError
 
@@ -18,6 +18,7 @@ class Candidates:
     id: str | None
     prompt: Text
     responses: list[Text]
+    template: dict[str, Any]
 
 
 def read_candidates(source: Any, options: ReadOptions | None = None, prompts_only: bool = False) -> list[Candidates]:
@@ -25,9 +26,10 @@ def read_candidates(source: Any, options: ReadOptions | None = None, prompts_onl
     for row in read_rows(source, options):
         try:
             prompt, responses = _texts(row, prompts_only)
+            template = template_cells(row.values)
         except InputError as error:
             raise error if str(error).startswith(row.place) else row.error(str(error)) from None
-        found.append(Candidates(name_cell(row.values.get("id")), prompt, responses))
+        found.append(Candidates(name_cell(row.values.get("id")), prompt, responses, template))
     if not found:
         raise InputError(f"{source} has no rows. Give it {'`prompt`' if prompts_only else NEEDED}.")
     return found

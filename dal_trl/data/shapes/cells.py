@@ -5,6 +5,7 @@ import json
 import math
 import numbers
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from dal_trl.data.records import Text
@@ -62,6 +63,14 @@ def text_cell(value: Any, column: str) -> Text:
     if isinstance(value, list) and all(isinstance(message, dict) and "role" in message for message in value):
         return [{key: part for key, part in message.items() if part is not None} for message in value]
     raise InputError(f"`{column}` must be text, or a list of messages with `role` and `content`.")
+
+
+def template_cells(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A row's `tools` and `chat_template_kwargs`, where it has them."""
+    found = {name: structured_cell(values.get(name), name) for name in ("tools", "chat_template_kwargs")}
+    if not isinstance(found["chat_template_kwargs"] or {}, dict):
+        raise InputError('`chat_template_kwargs` must be a mapping, such as {"enable_thinking": false}.')
+    return {name: value for name, value in found.items() if value}
 
 
 def _whole_text(text: str) -> str:

@@ -10,7 +10,7 @@ from dal_trl.data.formats.columns import VOTE_PREFIX, ReadOptions
 from dal_trl.data.formats.rows import Row, read_rows
 from dal_trl.data.records import Pair, Record, digest, plain_text, uniform_from
 from dal_trl.data.shapes.answers import parse_answer
-from dal_trl.data.shapes.cells import is_blank, name_cell, number_cell, structured_cell, text_cell
+from dal_trl.data.shapes.cells import is_blank, name_cell, number_cell, structured_cell, template_cells, text_cell
 from dal_trl.data.shapes.sides import chosen_is_b, matching_forms
 from dal_trl.data.shapes.spellings import unify_names
 from dal_trl.errors import InputError
@@ -152,10 +152,9 @@ def _record(row: Row, need_text: bool) -> Record:
         record.votes[teacher], record.label = record.label, None
     own_id = digest(tokens) if tokens and not (a or b) else record.pair.digest
     category = name_cell(values.get("category"))
-    record.pair = replace(record.pair, id=name_cell(values.get("id")) or own_id, category=category)
+    pair_id = name_cell(values.get("id")) or own_id
+    record.pair = replace(record.pair, id=pair_id, category=category, template=template_cells(values))
     record.tokens, record.margin = tokens, number_cell(values.get("margin"), "margin")
-    template = {name: structured_cell(values.get(name), name) for name in ("tools", "chat_template_kwargs")}
-    record.template = {name: value for name, value in template.items() if value}
     return record
 
 

@@ -56,7 +56,9 @@ class HeadFit:
         )
         self.dtype = torch.float32 if float32_will_do and not exact else torch.float64
         self._buffer = torch.empty(0, pool.width, dtype=self.dtype, device=pool.device)
-        self.prior_mean = like(np.zeros(pool.width) if prior_mean is None else prior_mean * host(pool.units), self._buffer)
+        self.prior_mean = like(
+            np.zeros(pool.width) if prior_mean is None else prior_mean * host(pool.units), self._buffer
+        )
         self.theta = self.prior_mean
         self.likelihood = Likelihood(self._buffer, np.empty(0), np.empty(0), np.empty(0))
         self._pairs: Array = np.empty(0, np.int64)

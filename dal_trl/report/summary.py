@@ -1,50 +1,46 @@
 """What a run writes about itself: `summary.json`, and the details that only the report needs."""
 
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
 from dal_trl import __version__
 from dal_trl.design.arrays import Array
+from dal_trl.evaluation.held_out import HeldOut
+from dal_trl.features.head import head_weight
+from dal_trl.features.readout import Readout
 from dal_trl.labelling.loop import LabellingLoop
 from dal_trl.ledger.views import tally
 from dal_trl.report.run_files import FORMAT_VERSION
 
-if TYPE_CHECKING:
-    from dal_trl.trainer.trainer import ActiveRewardTrainer
-
 DOUBTFUL_LABELS = 20
 
 
-def summarise(trainer: "ActiveRewardTrainer", loop: LabellingLoop, figures: dict[str, float]) -> dict[str, Any]:
-    args = trainer.args
+def summarise(loop: LabellingLoop, held_out: HeldOut, model: Any, facts: dict[str, Any]) -> dict[str, Any]:
+    """`facts` are what only the trainer knows: its settings, status, counts and log."""
     return {
         "format_version": FORMAT_VERSION,
         "dal_trl_version": __version__,
-        "status": "waiting" if trainer.waiting_for else "finished",
-        "model": trainer.model.config.name_or_path,
-        **{name: getattr(args, name) for name in ("tune", "strategy", "seed", "label_budget", "cost_budget")},
+        "model": model.config.name_or_path,
+        "readout": _readout(model),
         "labels": len(loop.labels),
         "labels_bought": loop.bought,
         "spend": loop.spend,
         "eval_accuracy": None,
         "eval_log_loss": None,
-        **figures,
-        "length_baseline_accuracy": trainer.held_out.length_baseline,
-        "pool_pairs": len(trainer.records),
-        "eval_pairs": len(trainer.held_out.length_lead),
-        "dropped_for_length": trainer.dropped_for_length,
-        "eval_dropped_for_length": trainer.eval_dropped_for_length,
+        "length_baseline_accuracy": held_out.length_baseline,
+        "eval_pairs": len(held_out.records),
+        "eval_dropped_for_length": held_out.dropped,
         "prior_precision": loop.learner.prior_precision,
         "teachers": _teachers(loop),
-        "clusters": trainer.clusters,
-        "rounds": [line for line in trainer.state.log_history if "log_det" in line],
+        **facts,
     }
 
 
-def diagnose(trainer: "ActiveRewardTrainer", loop: LabellingLoop) -> dict[str, Any]:
+def diagnose(loop: LabellingLoop, held_out: HeldOut) -> dict[str, Any]:
     """Held-out leads, and the labels that a head fitted without their pair finds least likely."""
     mean, variance = loop.learner.out_of_sample_margins()
     y = np.array([label.preference for label in loop.labels], float)
@@ -53,11 +49,17 @@ def diagnose(trainer: "ActiveRewardTrainer", loop: LabellingLoop) -> dict[str, A
     doubtful = [place for place in np.argsort(agreement)[:DOUBTFUL_LABELS] if agreement[place] < 0.5]
     return {
         "format_version": FORMAT_VERSION,
-        "lead": _rounded(trainer.held_out.lead),
-        "length_lead": trainer.held_out.length_lead.tolist(),
-        "recent_gain": trainer.held_out.recent_gain(),
+        "lead": _rounded(held_out.lead),
+        "length_lead": held_out.length_lead.tolist(),
+        "recent_gain": held_out.recent_gain(),
         "doubtful": [{"query": loop.labels[i].number, "agreement": float(agreement[i])} for i in doubtful],
     }
+
+
+def _readout(model: Any) -> dict[str, Any]:
+    """`length_coefficient` multiplies log(characters + 20); doubling a long response adds 0.69 times as much."""
+    readout = Readout.of(model.config)
+    return asdict(readout) | {"length_coefficient": float(head_weight(model)[-1]) if readout.length_term else None}
 
 
 def _teachers(loop: LabellingLoop) -> dict[str, Any]:

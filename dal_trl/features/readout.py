@@ -1,0 +1,97 @@
+"""Where in a backbone the reward is read, and how the features found there are scaled."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dal_trl.design.arrays import Array, check_choice, host
+from dal_trl.design.group import Group
+from dal_trl.errors import InputError
+
+READOUTS, POOLINGS = ("last", "middle"), ("last", "mean")
+# Set in the config of a backbone that has been cut, so that it is not halved again.
+FULL_DEPTH = "depth_before_readout"
+# The length term's root mean square, beside features whose squares sum to 1.
+LENGTH_SIZE = 0.3
+# A coordinate that hardly varies in the pool is not blown up past these: a share of the median, and a log ratio.
+LEAST_SPREAD, LEAST_LENGTH_SPREAD = 0.02, 0.1
+
+
+@dataclass(frozen=True)
+class Readout:
+    """After `layer` of a model's `depth` layers."""
+
+    layer: int | None
+    depth: int | None
+    pooling: str = "last"
+    length_term: bool = False
+
+    @staticmethod
+    def of(config: Any) -> "Readout":
+        """The read-out that a model already has."""
+        text = config.get_text_config()
+        layer = getattr(text, "num_hidden_layers", None)
+        own = (config.pooling, config.length_term) if config.model_type == "dal_trl_readout" else ()
+        return Readout(layer, getattr(text, FULL_DEPTH, layer), *own)
+
+    @property
+    def is_stock(self) -> bool:
+        """Whether transformers' own classifier reads the reward there."""
+        return self.pooling == "last" and not self.length_term
+
+    @property
+    def is_trls(self) -> bool:
+        return self.is_stock and self.layer == self.depth
+
+
+@dataclass(frozen=True)
+class ReadoutChoice:
+    """A named read-out, with any of its parts overridden."""
+
+    readout: str = "last"
+    readout_layer: int | None = None
+    pooling: str | None = None
+    length_term: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("readout", self.readout, READOUTS)
+        check_choice("pooling", self.pooling or "last", POOLINGS)
+        layer = self.readout_layer
+        if layer is not None and (isinstance(layer, str) or layer < 1 or layer % 1):
+            raise InputError(f"`readout_layer` counts the layers that are kept, so it is 1 or more; got {layer!r}.")
+
+    @staticmethod
+    def of(settings: Any) -> "ReadoutChoice":
+        return ReadoutChoice(settings.readout, settings.readout_layer, settings.pooling, settings.length_term)
+
+    def applied_to(self, present: Readout) -> Readout:
+        """A model that has been cut before keeps its read-out, but for the parts that are overridden."""
+        named = present
+        if self.readout == "middle" and present.is_trls:
+            named = Readout(max((present.depth or 1) // 2, 1), present.depth, "mean", True)
+        layer = named.layer if self.readout_layer is None else int(self.readout_layer)
+        if layer and present.layer and layer > present.layer:
+            raise InputError(f"`readout_layer` is {layer}, but the model has {present.layer} layers. Lower it.")
+        length_term = named.length_term if self.length_term is None else self.length_term
+        return Readout(layer, present.depth, self.pooling or named.pooling, length_term)
+
+
+def feature_scale(z: Tensor, readout: Readout, group: Group | None = None) -> Array | None:
+    """What each coordinate of z [n, d] is divided by before the prior is applied; None at TRL's read-out.
+
+    Every state coordinate gets the same root mean square over the pool, and together they get 1.
+    """
+    if readout.is_trls:
+        return None
+    squares = sum((host(chunk.float().square().sum(0)) for chunk in torch.split(z, 4096)), np.zeros(z.shape[1]))
+    totals, counts = zip(*(group or Group()).gather((squares, len(z))), strict=True)
+    return scale_from_spread(np.sqrt(np.sum(totals, axis=0) / max(sum(counts), 1)), readout)
+
+
+def scale_from_spread(spread: Array, readout: Readout) -> Array:
+    states = spread[:-1] if readout.length_term else spread
+    scale = np.maximum(states, LEAST_SPREAD * np.median(states) or states.max() or 1.0) * np.sqrt(len(states))
+    return np.append(scale, max(spread[-1], LEAST_LENGTH_SPREAD) / LENGTH_SIZE) if readout.length_term else scale
