@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 PPO_TRL := .venv/trl-1.12.0
 
-.PHONY: demo test test-ppo lint
+.PHONY: demo test test-ppo sweep lint
 
 demo: .venv/.demo
 	HF_HUB_OFFLINE=1 $(BIN)/dal-trl demo
@@ -16,6 +16,10 @@ test-ppo: .venv/.dev $(PPO_TRL)/trl
 	PYTHONPATH=$(abspath $(PPO_TRL)) $(BIN)/python -c "import trl.experimental.ppo"
 	PYTHONPATH=$(abspath $(PPO_TRL)) $(BIN)/pytest -q -n 2 --dist worksteal tests/trainer tests/policy tests/recipes \
 		-m "not many_processes"
+
+# Every architecture that transformers offers as a sequence classifier; `make test` runs a sample.
+sweep: .venv/.dev
+	DAL_TRL_SWEEP=1 $(BIN)/pytest -q -rs -n 2 tests/features/test_architectures.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
