@@ -1,0 +1,67 @@
+"""A file of real votes as a world to replay: the people's majority is the truth, and one of them answers."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+import numpy as np
+import torch
+
+from dal_trl.data.records import Record, digest, plain_text
+from dal_trl.data.shapes.pairs import read_pairs
+from dal_trl.evaluation.replay import split_by_prompt
+from dal_trl.features.loading import load_classifier
+from dal_trl.features.readout import Readout, ReadoutChoice, feature_scale
+from dal_trl.features.records import embed_records
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("votes", help="A file with `votes`, or with `chosen` and `rejected`.")
+    parser.add_argument("--model_name_or_path", required=True)
+    parser.add_argument("--people", default="person_*", help="A pattern for the names of the people who voted.")
+    parser.add_argument("--dtype", default="float32")
+
+
+@dataclass
+class VotedPairs:
+    """`people` holds each pair's votes by people; a file with no votes has its own label there."""
+
+    records: list[Record]
+    z: torch.Tensor
+    readout: Readout
+    people: list[list[float]]
+
+    def __post_init__(self) -> None:
+        pairs = [record.pair for record in self.records]
+        self.prompts = np.unique([digest(pair.prompt or pair.id) for pair in pairs], return_inverse=True)[1]
+        self.b_leads = np.sign([sum(votes) - len(votes) / 2 for votes in self.people])
+        self.b_is_longer = np.sign([len(plain_text(p.response_b)) - len(plain_text(p.response_a)) for p in pairs])
+
+    @staticmethod
+    def embedded(args: argparse.Namespace, readout: str) -> "VotedPairs":
+        records = [record for record in read_pairs(args.votes).records if _by_people(record, args.people)]
+        model, tokenizer = load_classifier(args.model_name_or_path, readout=ReadoutChoice(readout), dtype=args.dtype)
+        records, z = embed_records(records, model, tokenizer)
+        return VotedPairs(records, z, Readout.of(model.config), [_by_people(r, args.people) for r in records])
+
+    def split(self, seed: int) -> tuple[np.ndarray, np.ndarray, torch.Tensor]:
+        """The pool's pairs, the decided pairs of a held-out quarter of the prompts, and z scaled by the pool alone."""
+        held = split_by_prompt(self.prompts, 0.25, np.random.default_rng(seed))
+        scale = feature_scale(self.z[~held], self.readout)
+        z = self.z if scale is None else self.z / torch.from_numpy(scale).float()
+        return np.flatnonzero(~held), np.flatnonzero(held & (self.b_leads != 0)), z
+
+    def one_person(self, pairs: Sequence[int] | np.ndarray, seed: int) -> np.ndarray:
+        """The vote of one of each pair's people, drawn at random."""
+        draws = np.random.default_rng([seed, 1]).random(len(self.people))
+        return np.array([self.people[pair][int(draws[pair] * len(self.people[pair]))] for pair in pairs])
+
+    def towards_winner(self, z: torch.Tensor, pairs: np.ndarray) -> torch.Tensor:
+        return z[pairs] * torch.from_numpy(self.b_leads[pairs]).to(z.dtype)[:, None]
+
+
+def _by_people(record: Record, pattern: str) -> list[float]:
+    if not record.votes:
+        return [] if record.truth is None else [record.truth]
+    return [vote for name, vote in record.votes.items() if fnmatchcase(name, pattern)]
