@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
+
 from dal_trl.evaluation.metrics import mean_and_error
 
 
@@ -29,6 +31,11 @@ def print_markdown(header: Sequence[Any], rows: Sequence[Sequence[Any]]) -> None
 def with_error(values: Any, digits: int = 3, sign: str = "") -> str:
     mean, error = mean_and_error(values)
     return f"{mean:{sign}.{digits}f} ± {error:.{digits}f}"
+
+
+def main_components(z: torch.Tensor, width: int | None) -> torch.Tensor:
+    """[d, width]: the directions in which z varies most."""
+    return torch.linalg.eigh((z.T @ z).double()).eigenvectors.flip(1)[:, :width].to(z.dtype)
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:

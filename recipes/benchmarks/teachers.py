@@ -14,28 +14,34 @@ from dal_trl import DualActiveLearner
 from dal_trl.design.learner import DEFAULT_FOCUS
 from dal_trl.evaluation.metrics import hits
 from dal_trl.evaluation.replay import PLAIN, Trial, compare, split_by_prompt
-from recipes.benchmarks.common import parser_for, seeds_of
+from recipes.benchmarks.common import main_components, parser_for, seeds_of
 
 TEACHERS, FIRST_LABELS = 5, 50
 ARMS = {"known": {}, "learned": {"rationality": None}, "known, with focus": {"focus": DEFAULT_FOCUS}}
 WORLDS = {"logistic": ["known", "learned"], "flipping": list(ARMS), "one": ["known"]}
 
 
-def make_trial(data: dict[str, np.ndarray], world: str, seed: int) -> Trial:
-    """Its `rationality` setting is the true table, which the learned arms override."""
+def make_trial(
+    data: dict[str, np.ndarray], world: str, seed: int, width: int | None = None, levels: np.ndarray | None = None
+) -> Trial:
+    """Its `rationality` setting is the true table, which the learned arms override. `levels` fixes it by teacher."""
     rng = np.random.default_rng(seed)
     held = split_by_prompt(data["prompt"], 0.25, rng)
     features = torch.from_numpy(data["features"]).float()
     towards_chosen = features[data["chosen"]] - features[data["rejected"]]
+    if width:
+        towards_chosen = towards_chosen @ main_components(towards_chosen, width)
     towards_chosen /= towards_chosen[~held].square().sum(1).mean().sqrt()
     y = rng.integers(2, size=(~held).sum()).astype(float)
     z, held_out = towards_chosen[~held] * torch.from_numpy(2 * y - 1).float()[:, None], towards_chosen[held]
     categories = np.unique(data["category"], return_inverse=True)[1][~held]
-    shape, draws = (TEACHERS, categories.max() + 1), rng.random((len(z), TEACHERS))
+    count = TEACHERS if levels is None else len(levels)
+    shape, draws = (count, categories.max() + 1), rng.random((len(z), count))
     if world == "logistic":
         truth = DualActiveLearner(z, prior_precision=0.3)
         truth.update(np.arange(len(z)), np.zeros(len(z)), y)
         margin, beta = (z @ truth.theta).numpy(), rng.uniform(0, 2, shape)
+        beta = beta if levels is None else np.repeat(levels[:, None], shape[1], axis=1)
         answers = (draws < expit(beta.T[categories] * (2 * margin / margin.std())[:, None])).astype(float)
         held_out = held_out * (held_out @ truth.theta).sign()[:, None]
     elif world == "flipping":

@@ -19,7 +19,7 @@ FULL_DRAWS_AT = 3000
 # Each unknown teacher is tried on this many labels, for at most this share of the spend among them all.
 TRIAL_LABELS, TRIAL_SHARE = 20, 0.3
 # An unknown teacher has outdone a known one when this quantile of its rationality is worth more for the price.
-PROOF_QUANTILE = 0.2
+PROOF_QUANTILE, ANCHOR_SHARE = 0.2, 1.0
 
 
 class Exploration:
@@ -63,7 +63,7 @@ class Exploration:
         guessers learns nothing, and so could never show them up.
         """
         worth = self._proven_worth / price
-        return ~self._is_unknown & (worth > 0) & (worth == worth.max()) & (spend < spend.mean())
+        return ~self._is_unknown & (worth > 0) & (worth == worth.max()) & (spend < ANCHOR_SHARE * spend.mean())
 
     def _owed_a_trial(self, load: Array, spend: Array, price: Array) -> Array:
         """Unknown teachers with few labels and little of the spend, whom price alone would leave untried."""
