@@ -38,6 +38,14 @@ def indices(values: Any, name: str, limit: int | None = None) -> Array:
     return numbers.astype(np.int64)
 
 
+def looked_up(wanted: Array, keys: Array, values: Array, missing: float = np.nan) -> Array:
+    """The value of each of `wanted` among the sorted `keys`."""
+    if not len(keys):
+        return np.full(len(wanted), missing)
+    place = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+    return np.where(keys[place] == wanted, values[place], missing)
+
+
 def check_choice(name: str, value: Any, choices: Any) -> None:
     if value not in choices:
         raise InputError(f"Unknown {name} {value!r}. Choose one of: {', '.join(map(str, choices))}.")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dal_trl.design.arrays import Array, host
+from dal_trl.design.covariance import Covariance
 from dal_trl.design.group import Group
 from dal_trl.errors import InputError
 
@@ -19,7 +20,7 @@ class Pool:
     """This rank's rows of z [n, d], as a tensor or a numpy array (memory-mapped or not) of any float type.
 
     Rows come out divided by `units` [d]: the given `feature_scale`, and then `scale`, the root mean squared norm. So
-    nothing downstream depends on the units of z.
+    nothing downstream depends on the units of z. Passes over the pool cover this rank's pairs, and end on the host.
     """
 
     def __init__(self, z: Any, group: Group, feature_scale: Any = None) -> None:
@@ -34,23 +35,60 @@ class Pool:
         self._divisor = None if feature_scale is None else torch.from_numpy(host(feature_scale)).to(self.device)
         if self._divisor is not None and (self._divisor.shape != (self.width,) or not (self._divisor > 0).all()):
             raise InputError(f"`feature_scale` must be {self.width} positive numbers, one for each coordinate of z.")
-        counts = group.gather(len(self._z))
+        counts = group.gather(self._local_size())
         self.size = sum(counts)
         if self.size == 0:
             raise InputError("The pool is empty. Give at least one pair.")
         self.start = sum(counts[: group.rank])
-        self.local = slice(self.start, self.start + len(self._z))
-        norms = self.map(lambda chunk: torch.linalg.vector_norm(chunk, dim=1).square(), torch.float64)
-        totals = group.on_each(lambda: self._checked_total(norms))
+        self.local = slice(self.start, self.start + counts[group.rank])
+        totals = group.on_each(self._total_squared_norm)
         self.scale = math.sqrt(sum(totals) / self.size) or 1.0
         self.units = torch.full((self.width,), self.scale, dtype=torch.float64, device=self.device)
         self.units *= 1 if self._divisor is None else self._divisor
 
-    def map(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Array:
-        """`function` of each chunk of local rows, joined on the host.
+    def margins(self, theta: Tensor) -> Array:
+        """theta . z."""
+        return self._map(lambda z: z @ theta, theta.dtype) / self.scale
 
-        To save a pass over memory the chunks are not divided by `scale`: the caller scales its smaller operand.
-        """
+    def squared_norms(self, columns: Tensor) -> Array:
+        """|z C|^2, for C [d, r]."""
+        scaled = columns / self.scale
+        return self._map(lambda z: (z @ scaled).square().sum(1), columns.dtype)
+
+    def margins_and_squared_norms(self, theta: Tensor, columns: Tensor) -> tuple[Array, Array]:
+        """Both in one pass."""
+        scaled = torch.cat([theta[:, None], columns], dim=1) / self.scale
+
+        def both(z: Tensor) -> Tensor:
+            product = z @ scaled
+            return torch.stack([product[:, 0], product[:, 1:].square().sum(1)], dim=1)
+
+        margins, norms = self._map(both, theta.dtype).T
+        return margins, norms
+
+    def variances(self, covariance: Covariance) -> Array:
+        """z' H^-1 z."""
+        return self._map(covariance.variance, covariance.downdates.dtype) / self.scale**2
+
+    def rows(self, pairs: Array, dtype: torch.dtype) -> Tensor:
+        """The scaled rows of `pairs` [k, d] on every rank, wherever they are held."""
+        mine = np.flatnonzero((pairs >= self.local.start) & (pairs < self.local.stop))
+        held = self._differences(pairs[mine] - self.start, dtype) / self.scale
+        if self.group.size == 1:
+            return held
+        rows = np.empty((len(pairs), self.width))
+        for places, values in self.group.gather((mine, held.cpu().numpy())):
+            rows[places] = values
+        return torch.from_numpy(rows).to(self.device, dtype)
+
+    def _local_size(self) -> int:
+        return len(self._z)
+
+    def _differences(self, local: Array, dtype: torch.dtype) -> Tensor:
+        return self._read(local, dtype)
+
+    def _map(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Array:
+        """To save a pass over memory the chunks are not divided by `scale`: the caller scales its smaller operand."""
         step = max(1, min(16384, CHUNK_ELEMENTS // self.width))
         first = function(self._read(slice(0, step), dtype))
         # Filled in place: small results kept between large temporaries fragment the heap by as much as z itself.
@@ -60,17 +98,6 @@ class Pool:
             joined[start : start + step] = function(self._read(slice(start, start + step), dtype))
         return host(joined)
 
-    def rows(self, pairs: Array, dtype: torch.dtype) -> Tensor:
-        """The scaled rows of `pairs` [k, d] on every rank, wherever they are held."""
-        mine = np.flatnonzero((pairs >= self.local.start) & (pairs < self.local.stop))
-        held = self._read(pairs[mine] - self.start, dtype) / self.scale
-        if self.group.size == 1:
-            return held
-        rows = np.empty((len(pairs), self.width))
-        for places, values in self.group.gather((mine, held.cpu().numpy())):
-            rows[places] = values
-        return torch.from_numpy(rows).to(self.device, dtype)
-
     def _read(self, index: slice | Array, dtype: torch.dtype) -> Tensor:
         if isinstance(self._z, Tensor):
             rows = self._z[index if isinstance(index, slice) else torch.from_numpy(index).to(self._z.device)]
@@ -79,7 +106,8 @@ class Pool:
         rows = rows.to(self.device).to(dtype)
         return rows if self._divisor is None else rows / self._divisor.to(dtype)
 
-    def _checked_total(self, squared_norms: Array) -> float:
+    def _total_squared_norm(self) -> float:
+        squared_norms = self._map(lambda chunk: torch.linalg.vector_norm(chunk, dim=1).square(), torch.float64)
         broken = np.flatnonzero(~np.isfinite(squared_norms))
         if len(broken):
             raise InputError(
@@ -87,3 +115,16 @@ class Pool:
                 "Drop them, or compute the features in float32 or bfloat16."
             )
         return float(squared_norms.sum())
+
+
+class StyledPool(Pool):
+    """A pool's rows with more columns: `style` of those pairs [k, s], and a 1 for the side that is shown second."""
+
+    def __init__(self, pool: Pool, style: Callable[[Array], Array]) -> None:
+        self._pool, self._style = pool, style
+        self.group, self.device, self.size, self.scale = pool.group, pool.device, pool.size, 1.0
+        self.width = pool.width + style(np.zeros(1, np.int64)).shape[1] + 1
+
+    def rows(self, pairs: Array, dtype: torch.dtype) -> Tensor:
+        rows = self._pool.rows(pairs, dtype)
+        return torch.cat([rows, torch.from_numpy(np.c_[self._style(pairs), np.ones(len(pairs))]).to(rows)], dim=1)

@@ -10,7 +10,6 @@ import numpy as np
 
 from dal_trl.data.records import Pair, Record
 from dal_trl.data.shapes.pairs import aligned
-from dal_trl.design.selection.availability import most_labels
 from dal_trl.errors import InputError, PoolExhaustedError
 from dal_trl.labelling.settings import LabellingSettings
 from dal_trl.ledger.schema import ANSWERED, Entry
@@ -55,6 +54,13 @@ def check_teachers(teachers: Sequence[Teacher]) -> None:
     for name, count in Counter(teacher.name for teacher in teachers).items():
         if count > 1:
             raise InputError(f"{count} teachers are named {name!r}. Give each its own name.")
+
+
+def most_labels(available: Any, capacity: Any, repeats: str) -> float:
+    """An upper bound on the labels that a pool can yield; `available` is [n, m]."""
+    offered = available.sum(0).astype(float)
+    total = np.minimum(np.where(offered > 0, np.inf, 0) if repeats == "always" else offered, capacity).sum()
+    return float(min(total, available.any(1).sum()) if repeats == "never" else total)
 
 
 class RunIndex:

@@ -9,8 +9,9 @@ import torch
 from trl import RewardConfig
 
 from dal_trl.design.arrays import check_choice
-from dal_trl.design.learner import check_settings
+from dal_trl.design.learner import given_precision
 from dal_trl.design.selection.availability import REPEATS
+from dal_trl.design.selection.rule import SelectionRule
 from dal_trl.errors import InputError
 from dal_trl.features.pool_features import FEATURE_DTYPES
 from dal_trl.features.readout import ReadoutChoice
@@ -79,7 +80,8 @@ class ActiveRewardConfig(RewardConfig):
 
     def check(self) -> None:
         self.prior_precision = "auto" if self.prior_precision is None else self.prior_precision
-        check_settings(self.strategy, self.criterion, self.batch, self.prior_precision, self.focus)
+        SelectionRule(self.strategy, self.criterion, self.batch, self.focus)
+        given_precision(self.prior_precision)
         ReadoutChoice.of(self)
         check_choice("repeats", self.repeats, REPEATS)
         check_choice("tune", self.tune or "head", TUNES)

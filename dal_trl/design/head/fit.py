@@ -1,15 +1,17 @@
 """The head and its covariance, kept up to date as labels arrive."""
 
 import math
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, like
-from dal_trl.design.head.covariance import Covariance
+from dal_trl.design.covariance import Covariance, cholesky, lower_gram
+from dal_trl.design.head.averaging import averaged_covariance
 from dal_trl.design.head.likelihood import Likelihood, fit_map
+from dal_trl.design.labels import Labels
 from dal_trl.design.pool import Pool
 
 # The automatic prior has a log-normal hyperprior, centred where logits have this standard deviation.
@@ -23,6 +25,8 @@ EXACT_GROWTH, FAST_GROWTH = 1.2, 2.0
 # weights, which go stale, count for more in H than the prior does.
 STALE_GROWTH = 1.42
 FLOAT32_CONDITION_LIMIT = 1e6
+# The posterior is averaged over the prior's strength while t d min(t, d), the work of one sweep, is below this.
+AVERAGING_WORK_LIMIT = 1e10
 
 
 class HeadFit:
@@ -60,21 +64,21 @@ class HeadFit:
             np.zeros(pool.width) if prior_mean is None else prior_mean * host(pool.units), self._buffer
         )
         self.theta = self.prior_mean
-        self.likelihood = Likelihood(self._buffer, np.empty(0), np.empty(0), np.empty(0))
+        self.likelihood = Likelihood.of(self._buffer, Labels(), np.empty(0))
         self._pairs: Array = np.empty(0, np.int64)
         self._tuned_at = 0
         self._rebuild()
 
-    def add(self, pairs: Array, beta: Array, y: Array, offset: Array) -> None:
+    def add(self, labels: Labels, beta: Array) -> None:
         """Take in new labels. The arguments cover all labels so far, the new ones last."""
-        self._pairs = pairs
-        old, new = len(self.likelihood.y), len(y)
+        self._pairs = labels.pairs
+        old, new = len(self.likelihood.y), len(labels)
         if new > len(self._buffer):
             grown = self._buffer.new_empty(max(new, 2 * old), self.pool.width)
             grown[:old] = self._buffer[:old]
             self._buffer = grown
-        self._buffer[old:new] = self.pool.rows(pairs[old:], self.dtype)
-        self.likelihood = Likelihood(self._buffer[:new], beta, y, offset)
+        self._buffer[old:new] = self.pool.rows(labels.pairs[old:], self.dtype)
+        self.likelihood = Likelihood.of(self._buffer[:new], labels, beta)
         self._fit()
         due = new >= self._tuned_at * (EXACT_GROWTH if self.exact else FAST_GROWTH)
         is_stale = new >= STALE_GROWTH * max(self._built_at, self.pool.width / 2)
@@ -99,11 +103,10 @@ class HeadFit:
     def pool_state(self) -> tuple[Array, Array]:
         """theta . z and z' H^-1 z for this rank's pairs."""
         if self._pool_variance is None:
-            self._pool_variance, self._unapplied = pool_variance(self.pool, self.covariance), []
+            self._pool_variance, self._unapplied = self.pool.variances(self.covariance), []
         # Theta rides along with each downdate, so a round makes one pass over the pool.
         for lost in self._unapplied or [self._buffer[:0]]:
-            columns = torch.cat([self.theta[None], lost]).T / self.pool.scale
-            margin, fall = self.pool.map(partial(_margin_and_fall, columns), self.dtype).T
+            margin, fall = self.pool.margins_and_squared_norms(self.theta, lost.T)
             self._pool_variance = np.maximum(self._pool_variance - fall, 0)
         self._unapplied = []
         return margin, self._pool_variance
@@ -111,20 +114,30 @@ class HeadFit:
     def margins_under(self, prior_precision: float) -> Array:
         """theta . z for this rank's pairs, had the head been fitted with another prior."""
         theta = fit_map(self.likelihood, self.prior_mean, prior_precision, self.theta, self.covariance)
-        return self.pool.map(lambda z: z @ theta, self.dtype) / self.pool.scale
+        return self.pool.margins(theta)
 
     def left_out(self) -> tuple[Array, Array]:
-        """Mean and variance of each label's margin as if no label on its pair had been seen.
-
-        With W and g the summed weights and loss slopes of the pair's labels, and v = z' H^-1 z:
-        variance = v / (1 - W v), mean = theta . z + variance g.
-        """
-        fitted, pair_of_label = self._variance_of_labels(), self._numbered()
+        """Mean and variance of each label's margin as if no label on its pair had been seen."""
         margins = self.likelihood.margins(self.theta)
-        slope = np.bincount(pair_of_label, self.likelihood.derivatives(margins)[0])[pair_of_label]
-        weight = np.bincount(pair_of_label, self._weights)[pair_of_label]
-        variance = fitted / np.maximum(1 - weight * fitted, 1e-6)
-        return margins + variance * slope, variance
+        return self.likelihood.left_out(margins, self._variance_of_labels(), self._weights, self._pairs)
+
+    def solve(self, likelihood: Likelihood) -> Tensor:
+        """The MAP head for another likelihood, in float64, under this prior."""
+        return fit_map(likelihood, self.prior_mean.double(), self.prior_precision, self.theta.double())
+
+    def precision_factor(self, theta: Tensor) -> Tensor:
+        """L [d, d] in float64, with L L' the posterior's precision: H at `theta`, unless the prior is automatic."""
+        likelihood = replace(self.likelihood, rows=self.likelihood.rows.to(torch.float64, copy=True))
+        count, width = likelihood.rows.shape
+        if self._tunes_prior and 0 < count * width * min(count, width) <= AVERAGING_WORK_LIMIT:
+            start = self.prior_mean.double(), self.prior_precision, self.theta.double()
+            covariance = averaged_covariance(likelihood, *start, self._log_hyperprior)
+            return cholesky(torch.cholesky_inverse(cholesky(covariance, 0.0)), 0.0)
+        weights = likelihood.derivatives(likelihood.margins(theta))[1]
+        likelihood.rows *= like(np.sqrt(weights), theta)[:, None]
+        gram = lower_gram(likelihood.rows)
+        del likelihood
+        return cholesky(gram, self.prior_precision)
 
     def _fit(self) -> None:
         self.theta = fit_map(self.likelihood, self.prior_mean, self.prior_precision, self.theta, self.covariance)
@@ -179,12 +192,15 @@ class HeadFit:
         margins = likelihood.margins(self.theta)
         laplace = -likelihood.loss(margins) - precision * float((self.theta - self.prior_mean).square().sum()) / 2
         laplace += (self.pool.width * math.log(precision) - self.covariance.log_det) / 2
-        hyperprior = -((math.log(precision / self._expected_precision) / HYPERPRIOR_SPREAD) ** 2) / 2
+        hyperprior = self._log_hyperprior(precision)
         if self._cautious:
             return laplace + hyperprior
         return (
             laplace + likelihood.laplace_correction(margins, self._variance_of_labels(), self._numbered()) + hyperprior
         )
+
+    def _log_hyperprior(self, precision: float) -> float:
+        return -((math.log(precision / self._expected_precision) / HYPERPRIOR_SPREAD) ** 2) / 2
 
     def _numbered(self) -> Array:
         """Each label's pair, numbered from 0 among the labelled ones."""
@@ -194,13 +210,3 @@ class HeadFit:
         if self._label_variance is None:
             self._label_variance = host(self.covariance.variance(self.likelihood.rows))
         return self._label_variance
-
-
-def pool_variance(pool: Pool, covariance: Covariance) -> Array:
-    """z' H^-1 z for this rank's pairs."""
-    return pool.map(covariance.variance, covariance.downdates.dtype) / pool.scale**2
-
-
-def _margin_and_fall(columns: Tensor, z: Tensor) -> Tensor:
-    product = z @ columns
-    return torch.stack([product[:, 0], product[:, 1:].square().sum(1)], dim=1)

@@ -8,7 +8,8 @@ from scipy.special import expit, logsumexp
 from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, like
-from dal_trl.design.head.covariance import Covariance, cholesky
+from dal_trl.design.covariance import Covariance, cholesky
+from dal_trl.design.labels import Labels
 
 # beta |theta . z| at which `information_weight` peaks in beta.
 MOST_INFORMATIVE_LOGIT = 2.3993572805154675
@@ -24,6 +25,11 @@ def sigmoid_slope(logit: Array) -> Array:
     return tail / (1 + tail) ** 2
 
 
+def moderated(logit: Array, variance: Array) -> Array:
+    """The log odds that are left when an uncertain logit is averaged over."""
+    return logit / np.sqrt(1 + np.pi / 8 * variance)
+
+
 def information_weight(beta: Array, margin: Array) -> Array:
     """w = beta^2 sigmoid'(beta theta . z)."""
     return beta**2 * sigmoid_slope(beta * margin)
@@ -35,29 +41,34 @@ def _entropy(logit: Array, y: Array) -> Array:
 
 @dataclass
 class Likelihood:
-    """sum_t BCE(y_t, sigmoid(beta_t theta . z_t - offset_t)), plus `centring` (theta . s)^2 for any further rows s.
+    """sum_t weight_t BCE(y_t, sigmoid(beta_t theta . z_t - offset_t)), plus `centring` (theta . s)^2.
 
-    `rows` holds z [t, d] and then those s; the rest are [t].
+    `rows` holds z [t, d] and then any rows s; the rest are [t].
     """
 
     rows: Tensor
     beta: Array
     y: Array
     offset: Array
+    weight: Array
     centring: float = 0.0
+
+    @staticmethod
+    def of(rows: Tensor, labels: Labels, beta: Array) -> "Likelihood":
+        return Likelihood(rows, beta, labels.y, labels.offset, labels.weight)
 
     def margins(self, theta: Tensor) -> Array:
         return host(self.rows @ theta)
 
     def loss(self, margins: Array) -> float:
         logit, rest = self._logits(margins)
-        return float(_entropy(logit, self.y).sum() + self.centring * (rest**2).sum())
+        return float((self.weight * _entropy(logit, self.y)).sum() + self.centring * (rest**2).sum())
 
     def derivatives(self, margins: Array) -> tuple[Array, Array]:
         """The loss's first and second derivative in each row's margin."""
         logit, rest = self._logits(margins)
-        slope = self.beta * ((1 - self.y) * expit(logit) - self.y * expit(-logit))
-        curvature = self.beta**2 * sigmoid_slope(logit)
+        slope = self.weight * self.beta * ((1 - self.y) * expit(logit) - self.y * expit(-logit))
+        curvature = self.weight * self.beta**2 * sigmoid_slope(logit)
         if len(rest):
             return np.r_[slope, 2 * self.centring * rest], np.r_[curvature, np.full(len(rest), 2 * self.centring)]
         return slope, curvature
@@ -66,11 +77,26 @@ class Likelihood:
         """Sum over pairs of log E[p(its labels | f) / their Gaussian stand-in], for f ~ N(margin, variance)."""
         slope, curvature = (derivative[:, None] for derivative in self.derivatives(margins))
         away = np.sqrt(variance)[:, None] * _NODES
-        logit, y = self._logits(margins)[0][:, None], self.y[:, None]
-        rise = _entropy(logit + self.beta[:, None] * away, y) - _entropy(logit, y)
+        rise = self.losses_at(margins[:, None] + away) - self.losses_at(margins[:, None])
         log_ratio = np.zeros((pair.max() + 1, len(_NODES)))
         np.add.at(log_ratio, pair, slope * away + curvature * away**2 / 2 - rise)
         return float(logsumexp(log_ratio, b=_NODE_WEIGHTS, axis=1).sum())
+
+    def losses_at(self, margins: Array) -> Array:
+        """Each label's loss at several margins, [t, q] to [t, q]."""
+        logit = self.beta[:, None] * margins - self.offset[:, None]
+        return self.weight[:, None] * _entropy(logit, self.y[:, None])
+
+    def left_out(self, margins: Array, fitted: Array, weights: Array, pairs: Array) -> tuple[Array, Array]:
+        """Mean and variance of each label's margin as if no label on its pair had been seen.
+
+        With W and g the summed `weights` and loss slopes of the pair's labels, and v = z' H^-1 z, which is `fitted`:
+        variance = v / (1 - W v), mean = theta . z + variance g.
+        """
+        pair = np.unique(pairs, return_inverse=True)[1]
+        slope, weight = (np.bincount(pair, values)[pair] for values in (self.derivatives(margins)[0], weights))
+        variance = fitted / np.maximum(1 - weight * fitted, 1e-6)
+        return margins + variance * slope, variance
 
     def weighted_rows(self, weights: Array) -> Tensor:
         return self.rows * like(np.sqrt(weights), self.rows)[:, None]

@@ -11,7 +11,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from dal_trl._files import PathLike, replacing
-from dal_trl.design.head.covariance import factor_log_det
+from dal_trl.design.covariance import factor_log_det
 from dal_trl.errors import PosteriorError
 
 POSTERIOR_FILE = "posterior.safetensors"

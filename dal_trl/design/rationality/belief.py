@@ -1,6 +1,7 @@
 """What is believed of each teacher's rationality, on a grid, before and after the votes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
@@ -28,6 +29,7 @@ class Votes:
     teacher: Array
     category: Array
     y: Array
+    weight: Array | float = 1.0
 
 
 @dataclass
@@ -51,18 +53,26 @@ class Belief:
     margin_variance: Array
     level_probability: Array
 
-    @property
+    @cached_property
     def mean(self) -> Array:
         return (self.probability * self.values).sum(-1)
 
-    @property
+    @cached_property
     def std(self) -> Array:
         return np.sqrt((self.probability * (self.values - self.mean[..., None]) ** 2).sum(-1))
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        return self.probability.cumsum(-1) - self.probability / 2
+
+    def of_teachers(self, teachers: Array) -> "Belief":
+        names = ("probability", "values", "counts", "level_probability")
+        return replace(self, **{name: getattr(self, name)[teachers] for name in names})
 
     def quantile(self, level: float | Array) -> Array:
         """[..., m, g], interpolated between grid points; `level` is a number or [..., m, g]."""
         levels = np.broadcast_to(level, np.broadcast_shapes(np.shape(level), self.counts.shape))
-        cumulative = self.probability.cumsum(-1) - self.probability / 2
+        cumulative = self._cumulative
         # The cells' distributions are laid end to end, so that one interpolation serves them all.
         shift = 2.0 * np.arange(self.counts.size).reshape(self.counts.shape)
         inside = np.clip(levels, cumulative[..., 0], cumulative[..., -1])

@@ -62,9 +62,10 @@ def estimate_rationality(
         prior = priors[residual]
         if against_head:
             values = BETA_GRID * _stretch(residual) / np.sqrt(1 + math.pi / 8 * (BETA_GRID * residual) ** 2)
+    values = values * _decisiveness(votes, len(known))[:, None, None]
     scale = unit
     if np.isnan(known).all():
-        scale = 1 / max(float(np.abs(model.cells @ values).mean()), 0.2)
+        scale = 1 / max(float(np.abs((model.cells.reshape(*known.shape, -1) * values).sum(-1)).mean()), 0.2)
     margin = model.margin_posterior(prior)
     margin_mean = _product(margin, MARGIN_GRID)
     return Belief(
@@ -83,11 +84,21 @@ def typical_rationality(known: Array) -> float:
     return float(given.mean()) if given.any() else 1.0
 
 
+def _decisiveness(votes: Votes, teachers: int) -> Array:
+    """[m]: 1, falling to 0 as a teacher's ties go from half of its votes to all.
+
+    A tie fits a close pair under any beta, so on close pairs the likelihood alone would let such a teacher pass.
+    """
+    ties = np.bincount(votes.teacher, np.abs(votes.y - 0.5) < 0.5 / VOTE_LEVELS, teachers)
+    return np.minimum(1, 2 - 2 * ties / (np.bincount(votes.teacher, minlength=teachers) + 4))
+
+
 class _Model:
     """Belief propagation between cells (teacher, category) and the margins of the pairs they voted on."""
 
     def __init__(self, votes: Votes, known: Array, gold: Array) -> None:
         self.pair, self.known = votes.pair, known
+        self._weight = np.reshape(votes.weight, (-1, 1))
         self.cell = votes.teacher * known.shape[1] + votes.category
         level = np.rint(votes.y * VOTE_LEVELS) / VOTE_LEVELS
         logit = BETA_GRID[:, None] * MARGIN_GRID
@@ -131,7 +142,7 @@ class _Model:
             to_pair = self._to_pair()
             others = _normalised(self._log_margin(margin_prior, to_pair)[self.pair] - to_pair)
             message = np.log(self._through_tables(others, transposed=True))
-            message *= np.where(self._gold_vote, 1.0, self._trust)[:, None]
+            message *= self._weight * np.where(self._gold_vote, 1.0, self._trust)[:, None]
             self._to_cell = message if sweep == 0 else (self._to_cell + 2 * message) / 3
             before = self.cells
             self.cells, self.levels = _pool_cells(self._by_cell(self._to_cell), self.known)
@@ -140,7 +151,7 @@ class _Model:
 
     def _to_pair(self) -> Array:
         without_own = _normalised(np.log(self.cells + 1e-300)[self.cell] - self._to_cell)
-        return np.log(self._through_tables(without_own, transposed=False))
+        return self._weight * np.log(self._through_tables(without_own, transposed=False))
 
     def _log_margin(self, margin_prior: Array, to_pair: Array) -> Array:
         return np.log(margin_prior + 1e-300) + _sum_by(self.pair, to_pair, len(margin_prior))

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dal_trl.design.arrays import Array, host
+from dal_trl.design.arrays import Array, host, looked_up
+from dal_trl.design.head.likelihood import moderated
+from dal_trl.design.labels import Labels
 from dal_trl.design.rationality.belief import Belief, Votes
 from dal_trl.design.rationality.inference import estimate_rationality, typical_rationality
 from dal_trl.design.rationality.screening import screen_teachers
@@ -18,13 +20,10 @@ REVERSAL_LOG_ODDS = 2.0
 class RationalityTable:
     """`table` [m, g] is what the loss uses: the known cells, and the posterior mean of the others."""
 
-    def __init__(self, rationality: Any, num_teachers: int | None, categories: Array, gold: Any) -> None:
-        self.known = _known_table(rationality, num_teachers, int(categories.max()) + 1)
-        self.categories = categories
-        self.category_share = np.bincount(categories, minlength=self.known.shape[1]) / len(categories)
-        self.gold = np.full(len(categories), np.nan) if gold is None else host(gold)
-        if self.gold.shape != categories.shape or (np.abs(self.gold - 0.5) > 0.5).any():
-            raise InputError(f"`gold` must hold, for each of the {len(categories)} pairs, 1 (b), 0 (a) or NaN.")
+    def __init__(self, known: Array, categories: Array, gold: Labels) -> None:
+        """`known` [m, g] is NaN where rationality is to be learned; `gold` is in the order of its pairs."""
+        self.known, self.categories, self.gold = known, categories, gold
+        self.category_share = np.bincount(categories, minlength=known.shape[1]) / len(categories)
         self.typical = typical_rationality(self.known)
         # One cell alone only sets the scale.
         self.is_learned = bool(np.isnan(self.known).any()) and self.known.size > 1
@@ -41,11 +40,18 @@ class RationalityTable:
             self._belief = estimate_rationality(self._votes, known, np.empty(0), (np.empty(0), np.empty(0)))
         return self._belief
 
-    def learn(self, pairs: Array, teachers: Array, y: Array, mean: Array, variance: Array) -> int:
+    def of_labels(self, labels: Labels) -> Array:
+        return self.table[labels.teachers, self.categories[labels.pairs]]
+
+    def learn(self, labels: Labels, mean: Array, variance: Array) -> int:
         """From every label so far, with its out-of-sample margin. Returns -1 if the head is to turn round, else 1."""
+        pairs, teachers, y = labels.pairs, labels.teachers, labels.y
         self.voted_pairs, first, numbered = np.unique(pairs, return_index=True, return_inverse=True)
-        self._votes = Votes(numbered, teachers, self.categories[pairs], y)
-        gold, beta = self.gold[self.voted_pairs], self.known[teachers, self._votes.category]
+        self._votes = Votes(numbered, teachers, self.categories[pairs], y, labels.weight)
+        gold, beta = (
+            looked_up(self.voted_pairs, self.gold.pairs, self.gold.y),
+            self.known[teachers, self._votes.category],
+        )
 
         def belief_at(sign: int) -> Belief:
             scale = sign * _scale_of_known(beta, y, sign * mean, variance)
@@ -56,19 +62,14 @@ class RationalityTable:
         # A head first taught by a wrong teacher makes the good ones look wrong. Most teachers are not, and known
         # teachers and gold are not: if the mirror image is likelier, the head is turned round.
         self._belief = belief_at(1)
-        anchored = np.nansum((2 * y - 1) * _moderated(beta * mean, beta**2 * variance))
-        anchored += np.nansum((2 * gold - 1) * _moderated(self.typical * mean, self.typical**2 * variance)[first])
+        anchored = np.nansum((2 * y - 1) * moderated(beta * mean, beta**2 * variance))
+        anchored += np.nansum((2 * gold - 1) * moderated(self.typical * mean, self.typical**2 * variance)[first])
         sign = -1 if self._belief.log_odds_reversed() > anchored + REVERSAL_LOG_ODDS else 1
         if sign < 0:
             self._belief = belief_at(sign)
         self.table = np.where(np.isnan(self.known), self._belief.mean, self.known)
         self.flagged = screen_teachers(self._votes, self._belief, self.category_share)
         return sign
-
-
-def _moderated(logit: Array, variance: Array) -> Array:
-    """The log odds that are left when an uncertain logit is averaged over."""
-    return logit / np.sqrt(1 + np.pi / 8 * variance)
 
 
 def _scale_of_known(beta: Array, y: Array, mean: Array, variance: Array) -> float:
@@ -79,12 +80,12 @@ def _scale_of_known(beta: Array, y: Array, mean: Array, variance: Array) -> floa
     given = beta > 0
     logit, spread, y = (beta * mean)[given], (beta**2 * variance)[given], y[given]
     log_scales = np.linspace(-1.5, 1.5, 61)[:, None]
-    moderated = _moderated(np.exp(log_scales) * logit, np.exp(2 * log_scales) * spread)
-    loss = (np.logaddexp(0, moderated) - y * moderated).sum(1) + (log_scales[:, 0] / SCALE_STEP) ** 2 / 2
+    odds = moderated(np.exp(log_scales) * logit, np.exp(2 * log_scales) * spread)
+    loss = (np.logaddexp(0, odds) - y * odds).sum(1) + (log_scales[:, 0] / SCALE_STEP) ** 2 / 2
     return float(np.exp(log_scales[loss.argmin(), 0]))
 
 
-def _known_table(rationality: Any, num_teachers: int | None, categories: int) -> Array:
+def known_table(rationality: Any, num_teachers: int | None, categories: int) -> Array:
     """Model I is a number, Model II a vector [m] or a column [m, 1], Model III a table [m, g]."""
     if num_teachers is not None and num_teachers < 1:
         raise InputError(f"`num_teachers` must be 1 or more, got {num_teachers}.")
@@ -103,3 +104,14 @@ def _known_table(rationality: Any, num_teachers: int | None, categories: int) ->
     if np.isinf(table).any() or (table < 0).any():
         raise InputError("`rationality` must be finite and 0 or more; NaN marks a cell that is to be learned.")
     return table.copy()
+
+
+def gold_labels(gold: Any, size: int) -> Labels:
+    """From [n] values: 1 where b is known to be better, 0 where a is, else NaN."""
+    if gold is None:
+        return Labels()
+    values = host(gold)
+    if values.shape != (size,) or (np.abs(values - 0.5) > 0.5).any():
+        raise InputError(f"`gold` must hold, for each of the {size} pairs, 1 (b), 0 (a) or NaN.")
+    pairs = np.flatnonzero(~np.isnan(values))
+    return Labels.checked(pairs, np.zeros_like(pairs), values[pairs])

@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from dal_trl.design.arrays import Array, host
-from dal_trl.design.head.covariance import Covariance
+from dal_trl.design.covariance import Covariance
 
 
 def gain(weight: Array, variance: Array, reach: Array | None) -> Array:

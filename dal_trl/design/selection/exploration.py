@@ -5,9 +5,10 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from dal_trl.design.arrays import Array
+from dal_trl.design.arrays import Array, looked_up
 from dal_trl.design.head.likelihood import sigmoid_slope
-from dal_trl.design.rationality.belief import Belief
+from dal_trl.design.rationality.table import RationalityTable
+from dal_trl.design.selection.availability import Availability, Openings
 
 # Each was tuned on simulated teachers. Full Thompson draws, the full bonus and repeats at face value all cost more
 # labels than they saved within 800.
@@ -28,21 +29,18 @@ class Exploration:
     Such pairs are those whose margin is known: the head is sure of it, another teacher has voted, or it is gold.
     """
 
-    def __init__(
-        self, belief: Belief, voted_pairs: Array, is_gold: Array, category_share: Array, labels_to_come: float
-    ) -> None:
-        self._belief, self._is_gold = belief, is_gold
+    def __init__(self, ratings: RationalityTable, labels_to_come: float) -> None:
+        belief, category_share = ratings.belief, ratings.category_share
+        self._belief, self._gold, self._voted = belief, ratings.gold.pairs, ratings.voted_pairs
         self._mean, std = np.maximum(belief.mean, 0), belief.std
         self._variance = std**2
         self._is_unknown = (self._variance > 1e-12).any(1)
         self._proven_worth = np.maximum(belief.quantile(PROOF_QUANTILE), 0) ** 2 @ category_share
         self._draw_share = np.interp(belief.counts.sum(), [0, FULL_DRAWS_AT], [DRAW_SHARE, 1])
-        self._place = np.full(len(is_gold), -1)
-        self._place[voted_pairs] = np.arange(len(voted_pairs))
         # Labels saved by each unit of variance removed: the chance that the cell trades places with its category's
         # best other teacher, times the labels still to be bought there, which are worth beta^2 each.
-        rivals = np.where(np.eye(len(std), dtype=bool)[:, :, None], -np.inf, self._mean[None])
-        rival = rivals.argmax(1)
+        first, second = np.argsort(-self._mean, axis=0, kind="stable")[:2]
+        rival = np.where(np.arange(len(std))[:, None] == first, second, first)
         gap = self._mean - np.take_along_axis(self._mean, rival, 0)
         spread = np.sqrt(self._variance + np.take_along_axis(self._variance, rival, 0)) + 1e-9
         crossing = np.exp(-((gap / spread) ** 2) / 2) / (math.sqrt(2 * math.pi) * spread)
@@ -53,10 +51,12 @@ class Exploration:
         drawn = self._belief.quantile(rng.random(self._mean.shape))
         return np.maximum(self._mean + self._draw_share * (drawn - self._mean), 0)
 
-    def owed_a_label(self, load: Array, price: Array) -> Array:
-        """[m]: the teachers who come first, whatever their scores."""
-        spend = load * price
-        return self._owed_a_trial(load, spend, price) | self._owed_as_anchor(spend, price)
+    def owed_first(self, scores: Array, openings: Openings, availability: Availability) -> Array:
+        """Only the scores of the teachers who are owed a label, if any of those can be asked."""
+        load, price = availability.load, availability.price
+        is_owed = self._owed_a_trial(load, load * price, price) | self._owed_as_anchor(load * price, price)
+        owed = np.where(is_owed[openings.teachers], scores, -np.inf)
+        return owed if owed.max() > -np.inf else scores
 
     def _owed_as_anchor(self, spend: Array, price: Array) -> Array:
         """The best known teacher has an equal share of the spend until it is outdone. A head taught only by
@@ -74,25 +74,24 @@ class Exploration:
         """The share of its gain that a pair keeps: answers on one pair share whatever the features miss in it."""
         return REPEAT_WORTH**times_asked
 
-    def worth(self, pairs: Array, categories: Array, margin: Array, variance: Array) -> Array:
-        """[pairs, m], in ordinary labels: the stake times the fall in the variance of beta."""
-        mean, spread = self._true_margin(pairs, margin, variance)
-        beta, uncertainty = self._mean.T[categories], self._variance.T[categories]
+    def worth(self, pairs: Array, openings: Openings, margin: Array, variance: Array) -> Array:
+        """[k, c], in ordinary labels: the stake times the fall in the variance of beta."""
+        place = looked_up(pairs, self._voted, np.arange(len(self._voted)), -1)
+        mean, spread = self._true_margin(np.isin(pairs, self._gold), place, margin, variance)
+        beta, uncertainty = openings.of(self._mean), openings.of(self._variance)
         damping = 1 / np.sqrt(1 + math.pi / 8 * beta**2 * spread[:, None])
         fisher = sigmoid_slope(beta * mean[:, None] * damping) * (mean[:, None] * damping**3) ** 2
         # A second vote also tests the teacher who gave the first.
-        fisher = fisher * np.where(self._place[pairs] >= 0, 2, 1)[:, None]
-        return self._stake.T[categories] * uncertainty**2 * fisher / (1 + uncertainty * fisher)
+        fisher = fisher * np.where(place >= 0, 2, 1)[:, None]
+        return openings.of(self._stake) * uncertainty**2 * fisher / (1 + uncertainty * fisher)
 
-    def _true_margin(self, pairs: Array, margin: Array, variance: Array) -> tuple[Array, Array]:
+    def _true_margin(self, gold: Array, place: Array, margin: Array, variance: Array) -> tuple[Array, Array]:
         mean, spread = margin.copy(), variance + self._belief.residual**2
-        gold = self._is_gold[pairs]
         # Gold will give the sign, whichever it is, so |u| is what counts.
         size, deviation = np.abs(mean[gold]), np.sqrt(spread[gold]) + 1e-12
         folded = deviation * math.sqrt(2 / math.pi) * np.exp(-((size / deviation) ** 2) / 2)
         mean[gold] = folded + size * (2 * ndtr(size / deviation) - 1)
         spread[gold] = np.maximum(size**2 + spread[gold] - mean[gold] ** 2, 0)
-        place = self._place[pairs]
         voted = place >= 0
         mean[voted], spread[voted] = self._belief.margin_mean[place[voted]], self._belief.margin_variance[place[voted]]
         return mean, spread

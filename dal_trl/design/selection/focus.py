@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from dal_trl.design.arrays import Array
-from dal_trl.design.head.fit import HeadFit
+from dal_trl.design.head.carried import Fit
 
 SAMPLE = 2048
 # The share of its gain that a pair out of focus keeps.
@@ -17,20 +17,19 @@ STEADINESS = 4.0
 class Focus:
     """For one batch. `priority` is a uniform draw for each pair of the pool, the same on every rank."""
 
-    def __init__(self, fit: HeadFit, priority: Array) -> None:
+    def __init__(self, fit: Fit, priority: Array) -> None:
         self._fit, self._priority = fit, priority
 
-    def shares_kept(self, focus: float, unasked: Array, count: int) -> Array:
-        """For this rank's pairs: 1 for the closest `focus` of the unasked ones, which are never so few that a batch
-        of `count` has no choice.
+    def members(self, focus: float, unasked: Array, count: int) -> Array:
+        """For this rank's pairs: whether each is as close as the closest `focus` of the unasked ones, which are never
+        so few that a batch of `count` has no choice.
         """
         pool = self._fit.pool
         share = max(focus, 4 * count / max(unasked.sum(), 1))
         if share >= 1:
-            return np.ones_like(self._priority[pool.local])
+            return np.ones_like(unasked[pool.local])
         sampled = (unasked & (self._priority < SAMPLE / unasked.sum()))[pool.local]
-        limit = np.quantile(np.concatenate(pool.group.gather(self._distance[sampled])), share)
-        return np.where(self._distance <= limit, 1, OUT_OF_FOCUS)
+        return self._distance <= np.quantile(np.concatenate(pool.group.gather(self._distance[sampled])), share)
 
     @cached_property
     def _distance(self) -> Array:

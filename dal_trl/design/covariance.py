@@ -69,6 +69,12 @@ class Covariance:
         base = z.square().sum(1) / self.prior_precision if self.dense is None else _quadratic(z, self.dense)
         return (base - (z @ self.downdates.T).square().sum(1) if len(self.downdates) else base).clamp_min(0)
 
+    def matrix(self) -> Tensor:
+        """H^-1 [d, d]."""
+        lost = self.downdates
+        identity = torch.eye(lost.shape[1], dtype=lost.dtype, device=lost.device)
+        return (identity / self.prior_precision if self.dense is None else self.dense) - lost.T @ lost
+
     def kernel(self, z: Tensor) -> Tensor:
         """z H^-1 z' [k, k]."""
         base = z @ z.T / self.prior_precision if self.dense is None else z @ self.dense @ z.T

@@ -1,0 +1,120 @@
+"""A pool of every pair of each prompt's responses, held as the responses' features."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dal_trl.design.arrays import Array, indices
+from dal_trl.design.covariance import Covariance
+from dal_trl.design.group import Group
+from dal_trl.design.pool import CHUNK_ELEMENTS, Pool
+from dal_trl.errors import InputError
+
+
+class PairNumbers:
+    """Pairs are numbered prompt by prompt, and within a prompt as (0, 1), (0, 2), ... (1, 2), ..., with a before b."""
+
+    def __init__(self, sizes: Any) -> None:
+        self.sizes = indices(sizes, "sizes")
+        self.counts = self.sizes * (self.sizes - 1) // 2
+        self.first_response, self.first_pair = (np.cumsum(part) - part for part in (self.sizes, self.counts))
+
+    def __len__(self) -> int:
+        return int(self.counts.sum())
+
+    def located(self, pairs: Any) -> tuple[Array, Array, Array]:
+        """The prompt of each pair, and the places of its a and b among that prompt's responses."""
+        prompts = np.searchsorted(self.first_pair, pairs, side="right") - 1
+        size, from_end = self.sizes[prompts], self.counts[prompts] - 1 - (pairs - self.first_pair[prompts])
+        rows_after = ((np.sqrt(8 * from_end + 1) - 1) // 2).astype(np.int64)
+        return prompts, size - 2 - rows_after, size - 1 - from_end + rows_after * (rows_after + 1) // 2
+
+    def number(self, prompt: Any, a: Any, b: Any) -> Any:
+        return self.first_pair[prompt] + a * (2 * self.sizes[prompt] - a - 3) // 2 + b - 1
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Stands for z. `features` [N, d] has each prompt's responses together, and `sizes` [p] says how many each has."""
+
+    features: Any
+    sizes: Any
+
+    def __len__(self) -> int:
+        return len(PairNumbers(self.sizes))
+
+
+class ResponsePool(Pool):
+    """A pass multiplies each response by a d x d matrix once. The pairs then cost a small Gram matrix a prompt."""
+
+    def __init__(self, responses: Responses, group: Group, feature_scale: Any = None) -> None:
+        self._numbers = PairNumbers(responses.sizes)
+        if self._numbers.sizes.sum() != len(responses.features):
+            raise InputError(
+                f"`sizes` adds up to {self._numbers.sizes.sum()}, for {len(responses.features)} responses."
+            )
+        super().__init__(responses.features, group, feature_scale)
+
+    def margins(self, theta: Tensor) -> Array:
+        return self._over_pairs(lambda x, a, b: (reward := x @ theta)[:, b] - reward[:, a], theta.dtype, self.scale)
+
+    def squared_norms(self, columns: Tensor) -> Array:
+        return self._quadratic(lambda x: (projected := x @ columns) @ projected.mT, columns.dtype)
+
+    def margins_and_squared_norms(self, theta: Tensor, columns: Tensor) -> tuple[Array, Array]:
+        return self.margins(theta), self.squared_norms(columns) if columns.shape[1] else np.zeros(1)
+
+    def variances(self, covariance: Covariance) -> Array:
+        return self._quadratic(lambda x: covariance.times(x) @ x.mT, covariance.downdates.dtype)
+
+    def _local_size(self) -> int:
+        return len(self._numbers)
+
+    def _differences(self, local: Array, dtype: torch.dtype) -> Tensor:
+        prompts, a, b = self._numbers.located(local)
+        first = self._numbers.first_response[prompts]
+        return self._read(first + b, dtype) - self._read(first + a, dtype)
+
+    def _quadratic(self, gram: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Array:
+        def of_differences(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
+            products = gram(x)
+            own = products.diagonal(dim1=1, dim2=2)
+            return (own[:, a] + own[:, b] - 2 * products[:, a, b]).clamp_min(0)
+
+        return self._over_pairs(of_differences, dtype, self.scale**2)
+
+    def _over_pairs(
+        self, function: Callable[[Tensor, Tensor, Tensor], Tensor], dtype: torch.dtype, divisor: float
+    ) -> Array:
+        result = np.empty(len(self._numbers), np.float64 if dtype == torch.float64 else np.float32)
+        for prompts, x in self._blocks(dtype):
+            a, b = (torch.from_numpy(side).to(x.device) for side in np.triu_indices(x.shape[1], 1))
+            result[self._numbers.first_pair[prompts, None] + np.arange(len(a))] = (
+                (function(x, a, b) / divisor).cpu().numpy()
+            )
+        return result
+
+    def _blocks(self, dtype: torch.dtype) -> Iterator[tuple[Array, Tensor]]:
+        """Prompts of one size with their features [p, n, d], less each prompt's mean, which no difference sees."""
+        sizes = self._numbers.sizes
+        for size in np.unique(sizes[sizes > 1]).tolist():
+            members, step = np.flatnonzero(sizes == size), max(1, CHUNK_ELEMENTS // (4 * size * max(self.width, size)))
+            for start in range(0, len(members), step):
+                prompts = members[start : start + step]
+                x = self._read((self._numbers.first_response[prompts, None] + np.arange(size)).ravel(), dtype)
+                x = x.view(len(prompts), size, -1)
+                yield prompts, x - x.mean(1, keepdim=True)
+
+    def _total_squared_norm(self) -> float:
+        total = sum(x.shape[1] * float(torch.linalg.vector_norm(x)) ** 2 for _, x in self._blocks(torch.float64))
+        if not np.isfinite(total):
+            raise InputError("Some responses have NaN or infinite features. Compute them in float32 or bfloat16.")
+        return total
+
+
+def pool_of(z: Any, group: Group, feature_scale: Any) -> Pool:
+    return (ResponsePool if isinstance(z, Responses) else Pool)(z, group, feature_scale)

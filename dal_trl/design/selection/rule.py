@@ -1,0 +1,89 @@
+"""The settings that say how queries are chosen, and which way of choosing them applies."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dal_trl.design.arrays import check_choice
+from dal_trl.design.rationality.screening import SUSPECTED
+from dal_trl.design.rationality.shared import SharedReward
+from dal_trl.design.rationality.trusted import TrustedReward
+from dal_trl.design.selection.at_random import select_at_random
+from dal_trl.design.selection.availability import Availability, Pick
+from dal_trl.design.selection.batch import Stage, select_batch
+from dal_trl.design.selection.exploration import Exploration
+from dal_trl.design.selection.for_trust import select_for_trust
+from dal_trl.design.selection.scoring import Scoring
+from dal_trl.design.selection.strategies import STRATEGIES
+from dal_trl.errors import InputError
+
+LONGEST_INITIAL_DESIGN = 200
+# With few labels to a feature the prior shrinks every margin, w is nearly level, and gain follows the length of z
+# rather than doubt about the winner. Looking only at the closest pairs puts that doubt back.
+THIN_LABELS_PER_FEATURE = 4
+DEFAULT_FOCUS = 0.06
+
+Model = SharedReward | TrustedReward
+
+
+@dataclass(frozen=True)
+class SelectionRule:
+    """The arguments are `DualActiveLearner`'s."""
+
+    strategy: str
+    criterion: str
+    batch: str
+    focus: float | None
+    initial_design: int | None = None
+    label_budget: int | None = None
+    tie_tolerance: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.focus is not None and not 0 < self.focus <= 1:
+            raise InputError(f"`focus` is a share of the pool, above 0 and at most 1; got {self.focus}.")
+        check_choice("strategy", self.strategy, STRATEGIES)
+        check_choice("criterion", self.criterion, ("d_optimal", "i_optimal"))
+        check_choice("batch", self.batch, ("greedy", "top_k"))
+
+    def initial_labels(self, width: int) -> int:
+        default = min(LONGEST_INITIAL_DESIGN, THIN_LABELS_PER_FEATURE * width)
+        return default if self.initial_design is None else self.initial_design
+
+    def select(
+        self, model: Model, availability: Availability, count: int, outstanding: list[Pick], rng: np.random.Generator
+    ) -> list[Pick]:
+        """Up to `count` queries, which are counted in `availability`."""
+        strategy, committed = STRATEGIES[self.strategy], int(availability.load.sum())
+        availability.barred[:] = False
+        if strategy.chooses_teachers:
+            availability.barred[[seat for seat, why in model.flagged.items() if why != SUSPECTED]] = True
+        if isinstance(model, TrustedReward) and self.strategy == "dual":
+            return select_for_trust(model, availability, count, outstanding, self.focus or 1.0, rng)
+        exploration = self._exploration(model, committed)
+        scoring = Scoring(strategy, availability, np.maximum(model.table, 0), exploration, self.tie_tolerance)
+        if not strategy.scores_pairs:
+            return select_at_random(model.fit, scoring, count, rng)
+        stages = self._stages(model, count, committed)
+        return select_batch(model.fit, scoring, stages, outstanding, self.batch == "top_k", rng)
+
+    def _stages(self, model: Model, count: int, committed: int) -> list[Stage]:
+        i_optimal, width = self.criterion == "i_optimal", model.fit.pool.width
+        if not STRATEGIES[self.strategy].has_initial_design:
+            return [Stage(count, i_optimal, 1.0)]
+        initial_labels = self.initial_labels(width)
+        is_learned = isinstance(model, SharedReward) and model.ratings.is_learned
+        # A known table gets the literal rule where it has one teacher, or where the initial design is turned off.
+        focuses = is_learned or (len(model.table) > 1 and self.initial_design is None)
+        later = DEFAULT_FOCUS if focuses and committed < THIN_LABELS_PER_FEATURE * width else 1.0
+        initial = Stage(initial_labels - committed, True, self.focus or DEFAULT_FOCUS)
+        return [initial, Stage(count, i_optimal, self.focus or later)]
+
+    def _exploration(self, model: Model, committed: int) -> Exploration | None:
+        if isinstance(model, TrustedReward) or not STRATEGIES[self.strategy].chooses_teachers:
+            return None
+        if not model.ratings.is_learned or len(model.table) == 1:
+            return None
+        # Planning for no more than a doubling keeps the model good at every budget on the way.
+        to_come = min(max(committed, 50), max((self.label_budget or math.inf) - committed, 0))
+        return Exploration(model.ratings, to_come)
