@@ -3,9 +3,12 @@
 import hashlib
 import json
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 Text = str | list[dict[str, Any]]
+OWN_LABELS = "dataset"
+serialised = json.JSONEncoder(sort_keys=True, default=str, check_circular=False).encode
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Pair:
     category: str | None = None
     template: dict[str, Any] = field(default_factory=dict, hash=False)
 
-    @property
+    @cached_property
     def digest(self) -> str:
         return digest([self.prompt, self.response_a, self.response_b])
 
@@ -34,6 +37,10 @@ class Record:
     Attributes:
         label: the dataset's own, from `chosen`/`rejected` or a `preference` with no teacher.
         tokens: the ids of a and b, in a dataset that came tokenised.
+        responses: for a prompt with n responses, each under its digest. `pair` then only stands for the prompt, and
+            `dal_trl.data.pair_pool` makes the pairs.
+        scores: those responses' ratings by teacher, higher for better; the dataset's own are under `OWN_LABELS`.
+        weight: below 1 for one of the many pairs of a ranking.
     """
 
     pair: Pair
@@ -42,6 +49,9 @@ class Record:
     gold: float | None = None
     margin: float | None = None
     tokens: tuple[list[int], list[int]] | None = None
+    responses: dict[str, Text] = field(default_factory=dict)
+    scores: dict[str, dict[str, float]] = field(default_factory=dict)
+    weight: float = 1.0
 
     @property
     def truth(self) -> float | None:
@@ -53,7 +63,7 @@ class Record:
 
     @property
     def is_decided(self) -> bool:
-        return self.truth not in (None, 0.5)
+        return self.truth not in (None, 0.5) or any(len(set(rated.values())) > 1 for rated in self.scores.values())
 
     @property
     def b_is_better(self) -> bool:
@@ -67,7 +77,18 @@ class Record:
 
 
 def digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:16]
+    return hashlib.sha256(serialised(content).encode()).hexdigest()[:16]
+
+
+def digest_of_parts(*parts: str) -> str:
+    """The digest of a list whose items are serialised already."""
+    return hashlib.sha256(f"[{', '.join(parts)}]".encode()).hexdigest()[:16]
+
+
+def with_digest(pair: Pair, known: str) -> Pair:
+    """Spares hashing a pair's text again."""
+    vars(pair)["digest"] = known
+    return pair
 
 
 def uniform_from(*key: Any) -> float:
@@ -82,6 +103,28 @@ def plain_text(text: Text) -> str:
     if len(text) == 1:
         return _content(text[0])
     return "\n\n".join(f"{message.get('role')}: {_content(message)}" for message in text)
+
+
+def shown_texts(pair: Pair) -> list[str]:
+    """Prompt, a and b as people and judges see them: with everything that a chat template could print."""
+    prompt, a, b = (_shown(text) for text in (pair.prompt, pair.response_a, pair.response_b))
+    tools = pair.template.get("tools")
+    return [f"tools: {json.dumps(tools, ensure_ascii=False)}\n\n{prompt}" if tools else prompt, a, b]
+
+
+def _shown(text: Text) -> str:
+    def whole(message: dict[str, Any]) -> dict[str, Any]:
+        parts = message["content"] if isinstance(message.get("content"), list) else []
+        others = [(part.get("type"), part) for part in parts if isinstance(part, dict) and not part.get("text")]
+        others += [item for item in message.items() if item[0] not in ("role", "content", "tool_calls") and item[1]]
+        notes = [f"[{name}]\n{_as_text(value)}\n[end of {name}]\n\n" for name, value in others]
+        return {"role": message.get("role"), "content": "".join(notes) + _content(message)}
+
+    return text if isinstance(text, str) else plain_text([whole(message) for message in text])
+
+
+def _as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
 
 
 def _content(message: dict[str, Any]) -> str:

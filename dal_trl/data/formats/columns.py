@@ -3,13 +3,14 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from dal_trl.errors import InputError
 
 KNOWN = {
     *("id", "prompt", "chosen", "rejected", "response_a", "response_b", "category", "votes", "gold", "margin"),
     *("teacher", "preference", "chosen_ids", "rejected_ids", "tools", "chat_template_kwargs"),
-    *("task", "completion", "responses"),
+    *("task", "completion", "responses", "scores", "ranks"),
 }
 # Used only where the file has no column of the proper name.
 ALIASES = {
@@ -22,8 +23,11 @@ ALIASES = {
     "rejected_ids": ["rejected_input_ids"],
     "completion": ["response"],
     "responses": ["candidates", "completions"],
+    "scores": ["ratings"],
 }
 VOTE_PREFIX = "votes."
+
+Flag = Sequence[str] | Mapping[Any, Any] | None
 
 
 def tidy(name: object) -> str:
@@ -34,17 +38,23 @@ def tidy(name: object) -> str:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """`columns` maps our names to the file's, as in `{"prompt": "question"}`; `encoding` names a code page."""
+    """`columns` maps our names to the file's, as in `{"prompt": "question"}`; `encoding` names a code page.
+
+    `answers` says what a label column's values mean, as in `{"1": "a"}`. `shape` names a known shape, or "none".
+    """
 
     columns: Mapping[str, str] = field(default_factory=dict)
     encoding: str | None = None
+    answers: Mapping[str, str] = field(default_factory=dict)
+    shape: str | None = None
+    checks_columns: bool = True
 
     @staticmethod
-    def from_flags(columns: Sequence[str] | Mapping[str, str] | None, encoding: str | None) -> "ReadOptions":
-        if isinstance(columns, Mapping):
-            columns = [f"{ours}={theirs}" for ours, theirs in columns.items()]
+    def from_flags(
+        columns: Flag, encoding: str | None, answers: Flag = None, shape: str | None = None
+    ) -> "ReadOptions":
         mapping = {}
-        for entry in (part for flag in columns or [] for part in re.split(r",(?=[^,=]+=)", flag)):
+        for entry in _entries(columns):
             ours, equals, theirs = entry.partition("=")
             ours = ours.strip() if ours.startswith(VOTE_PREFIX) else tidy(ours)
             if not equals or not (ours in KNOWN or ours.startswith(VOTE_PREFIX)):
@@ -53,7 +63,13 @@ class ReadOptions:
                     f"OURS is votes.NAME or one of: {', '.join(sorted(KNOWN))}."
                 )
             mapping[ours] = theirs
-        return ReadOptions(mapping, encoding)
+        meanings = {}
+        for entry in _entries(answers):
+            value, equals, meaning = entry.rpartition("=")
+            if not equals or not re.fullmatch(r"a|b|tie|pass|0?\.\d+", meaning := meaning.strip().lower()):
+                raise InputError(f"--answers takes VALUE=a, b, tie or pass, such as 1=a 2=b; got {entry!r}.")
+            meanings[value.strip().casefold()] = meaning
+        return ReadOptions(mapping, encoding, meanings, shape)
 
     def rename(self, header: Sequence[object]) -> list[str | None]:
         """Our name for each column, or None for one that is not read."""
@@ -63,9 +79,18 @@ class ReadOptions:
         for raw, name in zip(header, tidied, strict=True):
             vote = re.fullmatch(r"\s*votes?[.:_]\s*(.+?)\s*", str(raw), re.IGNORECASE)
             own = name if name in KNOWN and name not in self.columns else None
-            names.append(mapped.get(name) or own or (VOTE_PREFIX + vote[1] if vote else None))
+            # A header in capitals throughout says nothing of how a teacher's name is spelt.
+            voter = vote and (vote[1].lower() if str(raw).isupper() else vote[1])
+            names.append(mapped.get(name) or own or (VOTE_PREFIX + voter if voter else None))
         for ours, aliases in ALIASES.items():
             spare = [tidied.index(alias) for alias in aliases if alias in tidied and not names[tidied.index(alias)]]
             if spare and ours not in names and ours not in self.columns:
                 names[spare[0]] = ours
         return names
+
+
+def _entries(flag: Flag) -> list[str]:
+    given = [f"{key}={value}" for key, value in flag.items()] if isinstance(flag, Mapping) else flag or []
+    return [
+        part for entry in ([given] if isinstance(given, str) else given) for part in re.split(r",(?=[^,=]+=)", entry)
+    ]

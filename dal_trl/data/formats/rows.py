@@ -2,15 +2,15 @@
 
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from dal_trl.data.formats.columns import ReadOptions, tidy
-from dal_trl.data.formats.decoding import read_text
+from dal_trl.data.formats.decoding import text_chunks
 from dal_trl.data.formats.grids import Table, csv_table, xlsx_table
-from dal_trl.data.formats.json_text import check_limits, json_values
+from dal_trl.data.formats.json_text import JsonStream, check_limits
 from dal_trl.errors import InputError
 
 FILE_SUFFIXES = {".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet", ".gz"}
@@ -23,6 +23,12 @@ class Row:
     place: str
     values: dict[str, Any]
     raw: Mapping[str, Any]
+    names: Sequence[str | None] = ()
+    is_public: bool = False  # in the shape of a published set, which the user cannot be asked to mend
+
+    @property
+    def unread(self) -> dict[str, Any]:
+        return {key: value for (key, value), name in zip(self.raw.items(), self.names, strict=True) if not name}
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.place}: {problem}")
@@ -51,10 +57,17 @@ def read_rows(source: Any, options: ReadOptions | None = None, limit: int | None
         check_limits(raw, place)
         header = tuple(raw)
         if header not in renamed:
+            if header and not renamed and options.checks_columns:
+                _check_named_columns(header, options, place)
             _check_distinct(header, options, place)
             renamed[header] = options.rename(header)
         if header:
-            yield Row(place, {name: raw[key] for name, key in zip(renamed[header], header, strict=True) if name}, raw)
+            yield Row(
+                place,
+                {name: raw[key] for name, key in zip(renamed[header], header, strict=True) if name},
+                raw,
+                renamed[header],
+            )
 
 
 def load_split(name: str, split: str, config: str | None = None, streaming: bool = False) -> Any:
@@ -97,28 +110,30 @@ def _file_rows(path: Path, options: ReadOptions) -> Iterator[tuple[str, Any]]:
         return _table_rows(xlsx_table(path, options), path, options)
     if magic == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{path} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
-    text = read_text(path, options.encoding)
-    suffixes = {suffix.lower() for suffix in path.suffixes[-2:]}
-    if suffixes & {".json", ".jsonl", ".ndjson"} or (text.lstrip()[:1] in ("{", "[") and ".csv" not in suffixes):
-        return _json_rows(text, path)
-    return _table_rows(csv_table(text, str(path), options), path, options)
+    chunks = text_chunks(path, options.encoding)
+    head = next(chunks, "")
+    chunks, suffixes = itertools.chain([head], chunks), {suffix.lower() for suffix in path.suffixes[-2:]}
+    if suffixes & {".json", ".jsonl", ".ndjson"} or (head.lstrip()[:1] in ("{", "[") and ".csv" not in suffixes):
+        return _json_rows(JsonStream(chunks, str(path)), path)
+    return _table_rows(csv_table(chunks, str(path), options), path, options)
 
 
-def _json_rows(text: str, path: Path) -> Iterator[tuple[str, Any]]:
-    values = json_values(text, str(path))
+def _json_rows(stream: JsonStream, path: Path) -> Iterator[tuple[str, Any]]:
+    if stream.peek() == "[":
+        return _numbered(stream.elements(), f"{path}, row")
+    values = stream.values()
     first = list(itertools.islice(values, 2))
-    if len(first) == 1:
-        whole = first[0][1]
-        if isinstance(whole, dict):
-            wrapped = [rows for key, rows in whole.items() if tidy(key) in ("data", "rows", "train", "records")]
-            whole = wrapped[0] if len(wrapped) == 1 and isinstance(wrapped[0], list) else whole
-        if isinstance(whole, list):
-            return _numbered(whole, f"{path}, row")
+    if len(first) == 1 and isinstance(whole := first[0][1], dict):
+        wrapped = [rows for key, rows in whole.items() if tidy(key) in ("data", "rows", "train", "records")]
+        if len(wrapped) == 1 and isinstance(wrapped[0], list):
+            return _numbered(wrapped[0], f"{path}, row")
     return ((f"{path}, line {line}", value) for line, value in itertools.chain(first, values))
 
 
 def _table_rows(table: Table, path: Path, options: ReadOptions) -> Iterator[tuple[str, Any]]:
     header, rows = table
+    # A cell with no heading still has to be told from its neighbours.
+    header = [name if name.strip() else f"column {number}" for number, name in enumerate(header, 1)]
     _check_distinct(tuple(header), options, f"{path}, header")
     return ((f"{path}, row {number}", dict(zip(header, cells, strict=False))) for number, cells in rows)
 
@@ -145,6 +160,13 @@ def _saved_split(path: Path, split: str) -> Any:
     if isinstance(saved, Mapping) and split not in saved:
         raise InputError(f"{path} has no split {split!r}, only {', '.join(saved)}. Give {path}/SPLIT.")
     return saved[split] if isinstance(saved, Mapping) else saved
+
+
+def _check_named_columns(header: tuple[str, ...], options: ReadOptions, place: str) -> None:
+    for ours, theirs in options.columns.items():
+        if tidy(theirs) not in map(tidy, header):
+            found = ", ".join(repr(str(name)[:40]) for name in header[:20])
+            raise InputError(f"{place}: --columns {ours}={theirs} names a column that is not there. It has {found}.")
 
 
 def _check_distinct(header: tuple[str, ...], options: ReadOptions, place: str) -> None:

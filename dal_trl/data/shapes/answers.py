@@ -2,6 +2,7 @@
 
 import numbers
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from dal_trl.errors import InputError
@@ -9,7 +10,7 @@ from dal_trl.errors import InputError
 _WORDS = {
     **dict.fromkeys(["a", "left", "first", "response a", "model a", "option a", "answer a"], 0.0),
     **dict.fromkeys(["b", "right", "second", "response b", "model b", "option b", "answer b"], 1.0),
-    **dict.fromkeys(["tie", "tied", "equal", "same", "draw", "tie (bothbad)"], 0.5),
+    **dict.fromkeys(["tie", "tied", "equal", "same", "draw", "tie (bothbad)", "tie (inconsistent)", "both bad"], 0.5),
 }
 PASSES = {"pass", "skip", "skipped"}
 BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"}
@@ -21,9 +22,21 @@ def answer_word(value: Any) -> str:
     return " ".join(text.casefold().split()).removesuffix(".")
 
 
+def meaning_of(value: Any, meanings: Mapping[str, str]) -> Any:
+    """What `--answers` makes of a value. Once it is given, a number that it leaves out has no meaning."""
+    word = re.sub(r"\.0+$", "", answer_word(value))
+    for given, meaning in meanings.items():
+        if word == answer_word(given):
+            return meaning
+    if meanings and re.fullmatch(r"-?[\d.]+", word):
+        known = " ".join(f"{given}={meaning}" for given, meaning in meanings.items())
+        raise InputError(f"{word} is not among the answers {known}. Give its meaning with --answers.")
+    return value
+
+
 def parse_answer(value: Any, allow_numbers: bool = True) -> float | None:
     """0 for a, 1 for b, 0.5 for a tie, or a probability. None for a blank or a pass."""
-    word = answer_word(value)
+    word = value if isinstance(value, str) and value in _WORDS else answer_word(value)
     if word in _WORDS:
         return _WORDS[word]
     if word in BLANKS or word in PASSES:
@@ -34,4 +47,4 @@ def parse_answer(value: Any, allow_numbers: bool = True) -> float | None:
         if re.fullmatch(r"\d*[.,]?\d+(e[-+]?\d+)?", word) and (number := float(word.replace(",", "."))) <= 1:
             return number
     choices = "a, b, tie, or the probability from 0 to 1 that b is better" if allow_numbers else "a, b, tie or pass"
-    raise InputError(f"{str(value)[:80]!r} is not an answer. Use {choices}.")
+    raise InputError(f"{str(value)[:80]!r} is not an answer. Use {choices}, or say what it means: --answers 1=a 2=b.")

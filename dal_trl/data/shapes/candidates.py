@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from dal_trl.data.formats.columns import ReadOptions
-from dal_trl.data.formats.rows import Row, read_rows
+from dal_trl.data.formats.rows import Row
 from dal_trl.data.records import Text
 from dal_trl.data.shapes.cells import name_cell, structured_cell, template_cells, text_cell
+from dal_trl.data.shapes.recognition import Reading, shaped_rows
 from dal_trl.data.shapes.sides import matching_forms
 from dal_trl.errors import InputError
 
@@ -23,7 +24,7 @@ class Candidates:
 
 def read_candidates(source: Any, options: ReadOptions | None = None, prompts_only: bool = False) -> list[Candidates]:
     found = []
-    for row in read_rows(source, options):
+    for row in shaped_rows(source, options, None, Reading()):
         try:
             prompt, responses = _texts(row, prompts_only)
             template = template_cells(row.values)
@@ -39,7 +40,7 @@ def _texts(row: Row, prompts_only: bool) -> tuple[Text, list[Text]]:
     values = row.values
     prompt = text_cell(values["prompt"], "prompt") if values.get("prompt") is not None else None
     for names in (("chosen", "rejected"), ("response_a", "response_b")):
-        if all(name in values for name in names):
+        if all(name in values for name in names) and (values[names[0]] is not None or "responses" not in values):
             prompt, *sides = matching_forms(prompt, *(text_cell(values[name], name) for name in names))
             return prompt, sides
     if prompt is None or not (prompts_only or "responses" in values or "completion" in values):

@@ -11,9 +11,14 @@ from typing import Any
 from dal_trl.data.records import Text
 from dal_trl.errors import InputError
 
+_LISTED_TURNS = re.compile(r"""\[\s*\{\s*["'](role|content|from|value)["']\s*:""")
+_SHAREGPT_ROLES = {"human": "user", "gpt": "assistant", "function_call": "assistant", "observation": "tool"}
+
 
 def is_blank(value: Any) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value)) or str(value).strip() == ""
+    if isinstance(value, str):
+        return not value or value.isspace()
+    return value is None or (isinstance(value, float) and math.isnan(value))
 
 
 def name_cell(value: Any) -> str | None:
@@ -51,7 +56,7 @@ def structured_cell(value: Any, column: str) -> Any:
 
 def text_cell(value: Any, column: str) -> Text:
     """A string, or chat messages without the empty fields that Arrow pads them with."""
-    if isinstance(value, str) and re.match(r"""\[\s*\{\s*["'](role|content)["']\s*:""", value):
+    if isinstance(value, str) and _LISTED_TURNS.match(value):
         try:
             return text_cell(structured_cell(value, column), column)
         except InputError:
@@ -60,8 +65,11 @@ def text_cell(value: Any, column: str) -> Text:
         return _whole_text(value)
     if isinstance(value, numbers.Real):
         return json.dumps(value)
-    if isinstance(value, list) and all(isinstance(message, dict) and "role" in message for message in value):
-        return [{key: part for key, part in message.items() if part is not None} for message in value]
+    turns = [value] if isinstance(value, dict) else value
+    if isinstance(turns, list) and all(
+        isinstance(turn, dict) and ("role" in turn or "from" in turn) for turn in turns
+    ):
+        return [_message(turn) for turn in turns]
     raise InputError(f"`{column}` must be text, or a list of messages with `role` and `content`.")
 
 
@@ -73,9 +81,15 @@ def template_cells(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in found.items() if value}
 
 
+def _message(turn: dict[str, Any]) -> dict[str, Any]:
+    if "role" in turn:
+        return {key: part for key, part in turn.items() if part is not None}
+    return {"role": _SHAREGPT_ROLES.get(turn["from"], turn["from"]), "content": turn.get("value") or ""}
+
+
 def _whole_text(text: str) -> str:
     try:
-        text.encode()
+        text.isascii() or text.encode()
     except UnicodeEncodeError as error:
         raise InputError("the text holds half of a character (a lone surrogate). Remove it.") from error
     return text

@@ -1,23 +1,26 @@
 """Rows to records: pools, held-out sets, and votes that are wide or one to a row."""
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dal_trl.data.formats.columns import VOTE_PREFIX, ReadOptions
-from dal_trl.data.formats.rows import Row, read_rows
-from dal_trl.data.records import Pair, Record, digest, plain_text, uniform_from
-from dal_trl.data.shapes.answers import parse_answer
-from dal_trl.data.shapes.cells import is_blank, name_cell, number_cell, structured_cell, template_cells, text_cell
-from dal_trl.data.shapes.sides import chosen_is_b, matching_forms
+from dal_trl.data.formats.columns import ReadOptions
+from dal_trl.data.formats.rows import Row
+from dal_trl.data.pair_pool import as_pairs
+from dal_trl.data.records import OWN_LABELS, Record, digest, plain_text, shown_texts, uniform_from
+from dal_trl.data.shapes.cells import is_blank
+from dal_trl.data.shapes.pair_rows import aligned, pair_record
+from dal_trl.data.shapes.recognition import Reading, shaped_rows
+from dal_trl.data.shapes.response_sets import merge_sets, response_set
 from dal_trl.data.shapes.spellings import unify_names
 from dal_trl.errors import InputError
 
 logger = logging.getLogger(__name__)
 
-NEEDED = "`chosen` and `rejected`, or `prompt`, `response_a` and `response_b`"
+SIDES = ("chosen", "rejected", "response_a", "response_b")
 
 
 @dataclass
@@ -26,21 +29,63 @@ class PairSet:
 
     records: list[Record] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
+    reading: Reading = field(default_factory=Reading)
 
     def describe(self) -> dict[str, Any]:
-        votes = Counter(teacher for record in self.records for teacher in record.votes)
+        """A ranking of n responses counts as n - 1 labels."""
+        records, votes = self.records, Counter(teacher for record in self.records for teacher in record.votes)
+        ranked = sum(len(rated) - 1 for record in records for rated in record.scores.values())
         content = [
-            [r.pair.id, r.pair.digest, r.pair.category, r.label, r.votes, r.gold, r.margin] for r in self.records
+            [
+                r.pair.id,
+                r.pair.digest,
+                r.pair.category,
+                r.label,
+                r.votes,
+                r.gold,
+                r.margin,
+                *([list(r.responses), r.scores] if r.responses else []),
+            ]
+            for r in records
         ]
         return {
-            "pairs": len(self.records),
-            "labels": votes.total() + sum(record.label is not None for record in self.records),
-            "gold": sum(record.gold is not None for record in self.records),
-            "teachers": sorted(votes),
-            "categories": sorted({record.pair.category for record in self.records if record.pair.category}),
+            "pairs": sum(math.comb(len(record.responses) or 2, 2) for record in records),
+            "labels": votes.total() + sum(record.label is not None for record in records) + ranked,
+            "gold": sum(record.gold is not None for record in records),
+            "teachers": sorted(
+                {*votes, *(name for record in records for name in record.scores if name != OWN_LABELS)}
+            ),
+            "categories": sorted({record.pair.category for record in records if record.pair.category}),
             "skipped": len(self.skipped),
             "digest": digest(content),
+            **self.reading.describe(),
+            "example": self.example(),
         }
+
+    def in_words(self) -> str:
+        about = self.reading.describe()
+        lines = [f"The pool is read as {about['shape']}, from the columns {', '.join(about['columns_used'])}."] * bool(
+            about["columns_used"]
+        )
+        lines += [f"Ignored: {', '.join(about['columns_ignored'])}."] * bool(about["columns_ignored"])
+        return "\n".join(
+            [*lines, "One pair as read:", *(f"  {key}: {text!r}" for key, text in (self.example() or {}).items())]
+        )
+
+    def example(self) -> dict[str, str] | None:
+        """One pair as it was read, with its winner in words."""
+        if not self.records:
+            return None
+        pairs = as_pairs([next((record for record in self.records if record.is_decided), self.records[0])])
+        record = next((pair for pair in pairs if pair.is_decided), pairs[0])
+        prompt, a, b = (
+            text if len(text) <= 200 else f"{text[:130]} [...] {text[-60:]}" for text in shown_texts(record.pair)
+        )
+        side, text = ("b", b) if record.b_is_better else ("a", a)
+        winner = (
+            f"response_{side} wins: {text[:60]}" if record.is_decided else "a tie" if record.truth else "none is given"
+        )
+        return {"prompt": prompt, "response_a": a, "response_b": b, "winner": winner}
 
 
 def read_pairs(
@@ -54,29 +99,69 @@ def read_pairs(
         return source
     result, by_id = PairSet(), dict[str, Record]()
     copies: Counter[str] = Counter()
-    for row in read_rows(source, options, limit):
-        if reason := _reason_to_skip(row, is_first=not by_id):
-            result.skipped.append(f"{row.place}: {reason}")
-            continue
+    lacking_prompts = 0
+    for row in shaped_rows(source, options, limit, result.reading):
         try:
-            record = _record(row, need_text)
+            reason = _reason_to_skip(row, is_first=not by_id)
+            if not reason:
+                is_set = "responses" in row.values and not any(row.values.get(name) is not None for name in SIDES)
+                record = response_set(row.values) if is_set else pair_record(row, need_text)
+                reason = (_add_set if is_set else _add_pair)(record, row, by_id, copies)
+                lacking_prompts += _lacks_prompt(record, row)
         except InputError as error:
             raise error if str(error).startswith(row.place) else row.error(str(error)) from None
-        if is_blank(row.values.get("id")) and is_blank(row.values.get("teacher")):
-            copies[record.pair.id] += 1
-            if copies[record.pair.id] > 1:
-                record.pair = replace(record.pair, id=f"{record.pair.id}-{copies[record.pair.id]}")
-        if record.pair.id not in by_id:
-            by_id[record.pair.id] = record
-        elif not _merge(by_id[record.pair.id], record, row):
-            result.skipped.append(f"{row.place}: repeats an earlier row")
-    result.records = list(by_id.values())
+        if reason:
+            result.skipped.append(f"{row.place}: {reason}")
+    result.skipped += [f"id {key}: only one response" for key, record in by_id.items() if len(record.responses) == 1]
+    result.records = [record for record in by_id.values() if len(record.responses) != 1]
     unify_names(result.records)
-    if need_text and 2 * sum(not (r.pair.prompt or r.tokens) for r in result.records) > len(result.records):
-        logger.warning("Most pairs have no prompt. If the file has one under another name: --columns prompt=NAME.")
+    result.reading.warn()
+    if need_text and 2 * lacking_prompts > result.reading.shapes.total():
+        logger.warning(
+            "Most pairs have no prompt, or only a shared opening word. If the file has one under another name: "
+            "--columns prompt=NAME."
+        )
     if result.skipped:
         logger.warning("Skipped %d rows. The first: %s.", len(result.skipped), result.skipped[0])
     return result
+
+
+def _add_pair(record: Record, row: Row, by_id: dict[str, Record], copies: Counter[str]) -> str | None:
+    """The reason, if the row is left out."""
+    if is_blank(row.values.get("id")) and is_blank(row.values.get("teacher")):
+        _number_if_repeated(record, copies)
+    if by_id.setdefault(record.pair.id, record) is record:
+        return None
+    try:
+        return None if _merge(by_id[record.pair.id], record, row) else "repeats an earlier row"
+    except InputError:
+        if row.is_public and is_blank(row.values.get("id")):
+            return "conflicts with an earlier row"
+        raise
+
+
+def _add_set(record: Record, row: Row, by_id: dict[str, Record], copies: Counter[str]) -> str | None:
+    if not record.responses:
+        return "holds no response"
+    if by_id.setdefault(record.pair.id, record) is not record and not merge_sets(by_id[record.pair.id], record):
+        copies[record.pair.id] = copies[record.pair.id] or 1
+        _number_if_repeated(record, copies)
+        by_id[record.pair.id] = record
+    return None
+
+
+def _number_if_repeated(record: Record, copies: Counter[str]) -> None:
+    copies[record.pair.id] += 1
+    if copies[record.pair.id] > 1:
+        record.pair = replace(record.pair, id=f"{record.pair.id}-{copies[record.pair.id]}")
+
+
+def _lacks_prompt(record: Record, row: Row) -> bool:
+    prompt = record.pair.prompt
+    if record.tokens or not isinstance(prompt, str):
+        return not (prompt or record.tokens)
+    is_implicit = row.values.get("prompt") is None and not prompt.endswith("Assistant:")
+    return len(prompt[:200].split()) <= (3 if is_implicit and len(prompt) < 20 else 0)
 
 
 def hold_out_prompts(
@@ -96,89 +181,16 @@ def hold_out_prompts(
     return pool, [record for draw, record in zip(draws, records, strict=True) if draw in held]
 
 
-def aligned(record: Record, pair: Pair) -> Record | None:
-    """`record` with its labels turned to fit the sides of `pair`, or None if it is about other text."""
-    own = record.pair
-    if own.digest == pair.digest or not (own.prompt or own.response_a or own.response_b):
-        return record
-    turned = _turned_round(record)
-    return turned if turned.pair.digest == pair.digest else None
-
-
-def _turned_round(record: Record) -> Record:
-    pair = replace(record.pair, response_a=record.pair.response_b, response_b=record.pair.response_a)
-    label, gold = (None if value is None else 1 - value for value in (record.label, record.gold))
-    return replace(record, pair=pair, label=label, gold=gold, votes={t: 1 - y for t, y in record.votes.items()})
-
-
 def _reason_to_skip(row: Row, is_first: bool) -> str | None:
     """Notes, totals and the like, which have no responses and no answers; and rows with a null response."""
     values = row.values
-    if "chosen_ids" in values:
+    if "chosen_ids" in values or not is_blank(values.get("responses")):
         return None
-    responses = [values[name] for name in ("chosen", "rejected", "response_a", "response_b") if name in values]
+    responses = [values[name] for name in (*SIDES, "responses") if name in values]
     answers = [value for name, value in values.items() if name.startswith(("votes", "gold", "preference"))]
     if all(map(is_blank, responses + answers)) and (responses or answers or (len(row.raw) == 1 and not is_first)):
         return "holds no pair"
     return "a response is null" if None in responses else None
-
-
-def _record(row: Row, need_text: bool) -> Record:
-    values = row.values
-    tokens = None
-    if "chosen_ids" in values and "rejected_ids" in values:
-        tokens = (_token_ids(values, "chosen_ids"), _token_ids(values, "rejected_ids"))
-    ranked = tokens is not None or ("chosen" in values and "rejected" in values)
-    first, second = ("chosen", "rejected") if ranked else ("response_a", "response_b")
-    texts: tuple[Any, Any, Any] = "", "", ""
-    if values.get(first) is not None and values.get(second) is not None:
-        if need_text and not ranked and "prompt" not in values and isinstance(values[first], str):
-            raise row.lacks(NEEDED)
-        prompt = None if values.get("prompt") is None else text_cell(values["prompt"], "prompt")
-        texts = matching_forms(prompt, text_cell(values[first], first), text_cell(values[second], second))
-    elif tokens is None and (need_text or is_blank(values.get("id"))):
-        raise row.lacks(NEEDED if need_text else f"`id`, or {NEEDED}")
-    prompt, a, b = texts
-    record = Record(Pair("", prompt, a, b), votes=_votes(values), gold=_answer(values.get("gold"), "gold"))
-    if ranked:
-        # Votes and gold on such a row call the chosen side a.
-        sides = (a, b) if a or b or tokens is None else tokens
-        record.label = 0.5 if sides[0] == sides[1] else 0.0
-        if chosen_is_b(prompt, *sides):
-            record, tokens = _turned_round(record), tokens and (tokens[1], tokens[0])
-    else:
-        record.label = _answer(values.get("preference"), "preference")
-    if (teacher := name_cell(values.get("teacher"))) and record.label is not None:
-        record.votes[teacher], record.label = record.label, None
-    own_id = digest(tokens) if tokens and not (a or b) else record.pair.digest
-    category = name_cell(values.get("category"))
-    pair_id = name_cell(values.get("id")) or own_id
-    record.pair = replace(record.pair, id=pair_id, category=category, template=template_cells(values))
-    record.tokens, record.margin = tokens, number_cell(values.get("margin"), "margin")
-    return record
-
-
-def _token_ids(values: dict[str, Any], column: str) -> list[int]:
-    ids = structured_cell(values[column], column)
-    if not (isinstance(ids, list) and ids and all(isinstance(token, int) for token in ids)):
-        raise InputError(f"`{column}` must be a list of token ids, and not an empty one.")
-    return ids
-
-
-def _votes(values: dict[str, Any]) -> dict[str, float]:
-    given = structured_cell(values.get("votes"), "votes") or {}
-    if not isinstance(given, dict):
-        raise InputError('`votes` must map each teacher to an answer, as in {"judge": "a"}.')
-    given = given | {name.removeprefix(VOTE_PREFIX): v for name, v in values.items() if name.startswith(VOTE_PREFIX)}
-    answers = {str(teacher).strip(): _answer(value, f"the vote of {teacher}") for teacher, value in given.items()}
-    return {teacher: answer for teacher, answer in answers.items() if answer is not None}
-
-
-def _answer(value: Any, what: str) -> float | None:
-    try:
-        return parse_answer(value)
-    except InputError as error:
-        raise InputError(f"{what}: {error}") from None
 
 
 def _merge(kept: Record, later: Record, row: Row) -> bool:

@@ -1,18 +1,20 @@
 """`chosen` and `rejected` as a prompt and two sides, in a way that cannot tell which was which."""
 
-import re
+from bisect import bisect_left
 from typing import Any
 
-from dal_trl.data.records import Text, digest
+from dal_trl.data.records import Text, digest_of_parts, serialised
 
 
 def split_prompt(first: Text, second: Text) -> tuple[Text, Text, Text]:
     """The prompt that two whole dialogues share, and what is left of each. Swapping them changes nothing."""
-    differing = (i for i, (a, b) in enumerate(zip(first, second, strict=False)) if a != b)
-    shared = next(differing, min(len(first), len(second)))
+    shared = _shared_length(first, second)
     if isinstance(first, str):
-        turns = list(re.finditer(r"(?:^|\n)Assistant:", first[:shared]))
-        shared = turns[-1].end() if turns else max(first.rfind(" ", 0, shared), first.rfind("\n", 0, shared), 0)
+        turn = first.rfind("\nAssistant:", 0, shared) + 1
+        has_turn = first.startswith("Assistant:", turn, shared)
+        shared = (
+            turn + len("Assistant:") if has_turn else max(first.rfind(" ", 0, shared), first.rfind("\n", 0, shared), 0)
+        )
     elif shared == min(len(first), len(second)):
         shared = max(shared - 1, 0)
     return first[:shared], first[shared:], second[shared:]
@@ -33,6 +35,16 @@ def as_messages(text: Text, role: str) -> list[dict[str, Any]]:
     return [{"role": role, "content": text}] if isinstance(text, str) else text
 
 
-def chosen_is_b(prompt: Any, chosen: Any, rejected: Any) -> bool:
-    """Sides are ordered by a hash of their content, so a pair looks the same whichever of them won."""
-    return digest([prompt, chosen]) > digest([prompt, rejected])
+def ordered(prompt: Any, chosen: Any, rejected: Any) -> tuple[bool, str]:
+    """Whether `chosen` is side b, and the pair's digest in that order.
+
+    Sides are ordered by a hash of their content, so a pair looks the same whichever of them won.
+    """
+    start, *sides = map(serialised, (prompt, chosen, rejected))
+    chosen_is_b = digest_of_parts(start, sides[0]) > digest_of_parts(start, sides[1])
+    return chosen_is_b, digest_of_parts(start, *sides[:: -1 if chosen_is_b else 1])
+
+
+def _shared_length(first: Text, second: Text) -> int:
+    lengths = range(1, min(len(first), len(second)) + 1)
+    return bisect_left(lengths, True, key=lambda length: first[:length] != second[:length])

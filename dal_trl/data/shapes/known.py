@@ -1,0 +1,257 @@
+"""The shapes of well-known preference sets, each as what our columns are made of."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from dal_trl.data.shapes.cells import is_blank, number_cell, structured_cell, text_cell
+from dal_trl.errors import InputError
+
+Cells = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Column names are in their tidy form.
+
+    Attributes:
+        needs: the columns by which it is recognised, besides those that `columns` names.
+        columns: each of ours, as one of the file's or as a function of the row.
+        answers: what the label column's values mean.
+        others: columns of text that are rightly left unread.
+        is_chat: a prompt that is a string is a user's turn, after any `system` and `history`.
+    """
+
+    name: str
+    columns: Mapping[str, str | Callable[[Cells], Any]]
+    needs: str = ""
+    answers: Mapping[str, str] = field(default_factory=dict)
+    others: str = ""
+    is_chat: bool = True
+
+    @property
+    def required(self) -> set[str]:
+        return {*self.needs.split(), *(theirs for theirs in self.columns.values() if isinstance(theirs, str))}
+
+
+def _each(column: str, *keys: str) -> Callable[[Cells], list[Any]]:
+    """From a column of objects, the first of `keys` that each has."""
+    return lambda row: [
+        next((one[key] for key in keys if one.get(key) is not None), None) for one in _nested(row, column)
+    ]
+
+
+def _nested(row: Cells, column: str) -> Any:
+    return structured_cell(row.get(column), column) or []
+
+
+def _instruction(row: Cells) -> str:
+    return "\n\n".join(str(row[name]) for name in ("instruction", "input") if not is_blank(row.get(name)))
+
+
+def _up_to_turn(column: str) -> Callable[[Cells], Any]:
+    """MT-Bench keeps both turns in every row, and says which was judged."""
+
+    def turns(row: Cells) -> Any:
+        messages = [{"role": m["role"], "content": m["content"]} for m in _nested(row, column)]
+        answers = [place for place, message in enumerate(messages) if message["role"] == "assistant"]
+        judged = int(number_cell(row.get("turn"), "turn") or len(answers))
+        return messages[: answers[judged - 1] + 1] if 0 < judged <= len(answers) else messages
+
+    return turns
+
+
+def _arena_cells(column: str) -> Callable[[Cells], Any]:
+    def turns(row: Cells) -> list[dict[str, str]]:
+        asked, said = _nested(row, "prompt"), _nested(row, column)
+        # Some cells hold half of an escaped character.
+        texts = [
+            (text or "").encode(errors="replace").decode() for both in zip(asked, said, strict=True) for text in both
+        ]
+        return [{"role": ("user", "assistant")[place % 2], "content": text} for place, text in enumerate(texts)]
+
+    return turns
+
+
+def _arena_winner(row: Cells) -> str:
+    return next((side for side in "ab" if number_cell(row[f"winner_model_{side}"], "winner")), "tie")
+
+
+def _helpsteer_turns(row: Cells) -> list[dict[str, str]]:
+    parts = ["User", *re.split(r"\s*<extra_id_1>(User|Assistant)\n", row["prompt"])]
+    return [{"role": role.lower(), "content": text} for role, text in zip(parts[::2], parts[1::2], strict=True)]
+
+
+def _post(row: Cells) -> str:
+    info = _nested(row, "info")
+    return "\n\n".join(filter(None, ["Summarise this.", info.get("title"), info.get("post") or info.get("article")]))
+
+
+def _summary_choice(row: Cells) -> float:
+    """Its confidence runs from 1 to 9."""
+    confidence = dict(_nested(row, "extra")).get("confidence")
+    lead = 0.5 if confidence is None else 0.1 + 0.4 * min(max(confidence, 1), 9) / 9
+    return 0.5 + (lead if number_cell(row["choice"], "choice") else -lead)
+
+
+def _multipref_votes(row: Cells) -> dict[str, Any]:
+    words = {
+        "A-is-clearly-better": 0,
+        "A-is-slightly-better": 0.25,
+        "B-is-slightly-better": 0.75,
+        "B-is-clearly-better": 1,
+    }
+    votes = [*_nested(row, "normal_worker_annotations"), *_nested(row, "expert_worker_annotations")]
+    return {vote["evaluator"]: words.get(vote["overall_pref"], vote["overall_pref"]) for vote in votes}
+
+
+def _argilla_votes(row: Cells) -> dict[str, Any]:
+    questions = [name.removesuffix(".users") for name in row if name.endswith(".responses.users")]
+    ours = [name for name in questions if name == "preference.responses"] or questions
+    if len(ours) > 1:
+        raise InputError(
+            f"the export has several questions ({', '.join(ours)}). Name ours `preference`."
+        )
+    answers, users = _nested(row, ours[0]), _nested(row, f"{ours[0]}.users")
+    states = _nested(row, f"{ours[0]}.status") or ["submitted"] * len(users)
+    return {user: answer for user, answer, state in zip(users, answers, states, strict=True) if state == "submitted"}
+
+
+def _pair(a: str, b: str) -> dict[str, str]:
+    return {"response_a": a, "response_b": b}
+
+
+_RANKED = {"chosen": "chosen", "rejected": "rejected"}
+# HelpSteer's -3 is "response 1 is much better", and its -100 "neither is valid".
+_STRENGTHS = {"-3": "a", "-2": "0.1", "-1": "0.25", "0": "tie", "1": "0.75", "2": "0.9", "3": "b", "-100": "pass"}
+
+# The first that fits is taken, so the more particular come first.
+SHAPES = [
+    Shape(
+        "UltraFeedback",
+        {
+            "prompt": "instruction",
+            "responses": _each("completions", "response"),
+            "scores": _each("completions", "fine-grained_score", "overall_score"),
+        },
+        needs="completions models",
+        others="correct_answers incorrect_answers",
+    ),
+    Shape(
+        "UltraFeedback by Argilla",
+        {"prompt": "instruction", "chosen": "chosen_response", "rejected": "rejected_response"},
+    ),
+    Shape(
+        "UltraFeedback, binarised", {"prompt": "prompt", **_RANKED}, "score_chosen", others="messages", is_chat=False
+    ),
+    Shape(
+        "Nectar",
+        {"prompt": "prompt", "responses": _each("answers", "answer"), "ranks": _each("answers", "rank")},
+        needs="answers num_responses",
+        is_chat=False,
+    ),
+    Shape(
+        "HelpSteer 2 preferences",
+        {"prompt": _helpsteer_turns, **_pair("response_1", "response_2"), "preference": "preference_strength"},
+        needs="prompt",
+        answers=_STRENGTHS,
+        others="preference_statement preference_elaboration three_most_similar_preferences all_preferences_unprocessed",
+    ),
+    Shape(
+        "HelpSteer 2 ratings",
+        {
+            "prompt": _helpsteer_turns,
+            "responses": lambda row: [row["response"]],
+            "scores": lambda row: [row["helpfulness"]],
+        },
+        needs="prompt response helpfulness",
+    ),
+    Shape(
+        "HelpSteer 3",
+        {
+            "prompt": "context",
+            **_pair("response1", "response2"),
+            "preference": "overall_preference",
+            "category": "domain",
+        },
+        answers=_STRENGTHS,
+        others="individual_preference",
+    ),
+    Shape(
+        "Chatbot Arena or MT-Bench",
+        {
+            "prompt": lambda row: None,
+            "response_a": _up_to_turn("conversation_a"),
+            "response_b": _up_to_turn("conversation_b"),
+            "preference": "winner",
+        },
+        needs="conversation_a conversation_b",
+    ),
+    Shape(
+        "Chatbot Arena, JSON in cells",
+        {
+            "prompt": lambda row: None,
+            "response_a": _arena_cells("response_a"),
+            "response_b": _arena_cells("response_b"),
+            "preference": _arena_winner,
+        },
+        needs="prompt response_a response_b winner_model_a winner_model_b winner_tie",
+    ),
+    Shape(
+        "SHP",
+        {
+            "prompt": "history",
+            **_pair("human_ref_a", "human_ref_b"),
+            "preference": "labels",
+            "category": lambda row: str(row.get("domain") or "").rpartition("_")[0],
+        },
+        answers={"1": "a", "0": "b"},
+    ),
+    Shape(
+        "PKU-SafeRLHF",
+        {"prompt": "prompt", **_pair("response_0", "response_1"), "preference": "better_response_id"},
+        answers={"0": "a", "1": "b"},
+    ),
+    Shape(
+        "AlpacaFarm",
+        {"prompt": _instruction, **_pair("output_1", "output_2"), "preference": "preference"},
+        needs="instruction",
+        answers={"1": "a", "2": "b", "0": "tie", "1.5": "tie"},
+    ),
+    Shape(
+        "summarize-from-feedback",
+        {
+            "prompt": _post,
+            "response_a": lambda row: _each("summaries", "text")(row)[0].strip(),
+            "response_b": lambda row: _each("summaries", "text")(row)[1].strip(),
+            "preference": _summary_choice,
+        },
+        needs="info summaries choice",
+    ),
+    Shape(
+        "MultiPref",
+        {"id": "comparison_id", "prompt": "text", **_pair("completion_a", "completion_b"), "votes": _multipref_votes},
+        needs="normal_worker_annotations",
+    ),
+    Shape("Argilla export", {"votes": _argilla_votes}, needs="*.responses.users", is_chat=False),
+    Shape(
+        "distilabel",
+        {"prompt": "instruction", "responses": "generations", "scores": lambda row: row.get("ratings")},
+        others="rationales",
+    ),
+    Shape(
+        "ShareGPT",
+        {"prompt": lambda row: text_cell(_nested(row, "conversations"), "conversations"), **_RANKED},
+        "conversations",
+    ),
+    Shape("LLaMA-Factory", {"prompt": _instruction, **_RANKED}, needs="instruction -prompt"),
+    Shape("Orca", {"prompt": "question", **_RANKED}, needs="-prompt"),
+    Shape(
+        "Orca by Argilla",
+        {"prompt": "input", **_RANKED},
+        needs="-prompt",
+        others="generations rationale original_chosen original_rejected",
+    ),
+    Shape("a prompt with a system turn", {}, needs="system"),
+]
