@@ -12,10 +12,12 @@ if TYPE_CHECKING:
     from dal_trl.design.learner import DualActiveLearner as DualActiveLearner
     from dal_trl.design.pessimism import best_of_n as best_of_n
     from dal_trl.design.pessimism import paper_radius as paper_radius
+    from dal_trl.design.responses import Responses as Responses
     from dal_trl.policy.generation import BestOfNPolicy as BestOfNPolicy
     from dal_trl.policy.reward import PessimisticReward as PessimisticReward
     from dal_trl.teachers.base import Person as Person
     from dal_trl.teachers.base import Teacher as Teacher
+    from dal_trl.teachers.label_studio import LabelStudioPerson as LabelStudioPerson
     from dal_trl.teachers.local_judge import LocalJudge as LocalJudge
     from dal_trl.teachers.openai_judge import OpenAIJudge as OpenAIJudge
     from dal_trl.teachers.recorded import RecordedTeacher as RecordedTeacher
@@ -34,6 +36,8 @@ __getattr__, __all__ = lazy_exports(
         "policy.generation": ["BestOfNPolicy"],
         "policy.reward": ["PessimisticReward"],
         "teachers.base": ["Person", "Teacher"],
+        "design.responses": ["Responses"],
+        "teachers.label_studio": ["LabelStudioPerson"],
         "teachers.local_judge": ["LocalJudge"],
         "teachers.openai_judge": ["OpenAIJudge"],
         "teachers.recorded": ["RecordedTeacher", "SimulatedTeacher"],

@@ -2,12 +2,16 @@
 
 import math
 import numbers
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from dal_trl.data.pair_pool import PairPool
 from dal_trl.data.records import Pair, Record
 from dal_trl.data.shapes.answers import PASSES, answer_word, parse_answer
 from dal_trl.errors import InputError, TeacherError
+
+DEFAULT_RUBRIC = "Prefer the response that follows the prompt more helpfully, correctly and honestly."
 
 ByCategory = float | Mapping[Any, float]
 
@@ -34,9 +38,16 @@ class Teacher:
         capacity: the most labels that this teacher gives in a run.
         categories: the only categories it is asked about.
         batch_size: the most pairs in one call of `ask`; by default, all of a round's.
+        trusted: whether the reward should follow this teacher's taste. People are trusted unless told otherwise.
+            Once anyone is, each of the others is a judge, who may have a taste of its own.
+
+    Attributes:
+        pass_reasons: by pair id, for the ledger. A subclass may fill it before it yields None.
+        tokens: `prompt` and `completion` tokens that the ledger has not yet been told of.
     """
 
     kind = "function"
+    trusted: bool | None = None
 
     def __init__(
         self,
@@ -47,6 +58,7 @@ class Teacher:
         capacity: int | None = None,
         categories: Iterable[Any] | None = None,
         batch_size: int | None = None,
+        trusted: bool | None = None,
     ) -> None:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"A teacher's name must be a string that is not empty, got {name!r}.")
@@ -60,6 +72,11 @@ class Teacher:
         self.batch_size = None if batch_size is None else int(self._number(batch_size, "batch_size", least=1))
         categories = [categories] if isinstance(categories, str | int) else categories
         self.categories = None if categories is None else [str(category) for category in categories]
+        if trusted not in (None, True, False):
+            raise InputError(f"Teacher {name!r}: `trusted` must be true or false; got {trusted!r}.")
+        self.trusted = self.trusted if trusted is None else bool(trusted)
+        self.pass_reasons: dict[str, str] = {}
+        self.tokens: Counter[str] = Counter()
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r})"
@@ -79,6 +96,10 @@ class Teacher:
 
     def can_answer(self, record: Record) -> bool:
         return self.categories is None or record.pair.category in self.categories
+
+    def rows_in(self, pool: PairPool) -> Sequence[int]:
+        """The records of the pool that it can be asked about."""
+        return [row for row, record in enumerate(pool) if self.can_answer(record)]
 
     def answers(self, pairs: list[Pair]) -> Iterator[dict[int, Any]]:
         """Replies by their index in `pairs`, in any order: each item holds those that have just arrived."""
@@ -134,13 +155,25 @@ class Person(Teacher):
 
     Args:
         format: "csv", "xlsx" or "label_studio"; by default all three are written.
+        min_batch: the fewest tasks worth handing over; by default 20, or a whole round if that is smaller.
+        rubric: what "better" means. It heads the workbook, and Label Studio's page.
     """
 
     kind = "person"
+    trusted = True
     FORMATS = ("csv", "xlsx", "label_studio")
 
-    def __init__(self, name: str, format: str | None = None, **terms: Any) -> None:
+    def __init__(
+        self,
+        name: str,
+        format: str | None = None,
+        min_batch: int | None = None,
+        rubric: str = DEFAULT_RUBRIC,
+        **terms: Any,
+    ) -> None:
         super().__init__(name, **terms)
         if format not in (None, *self.FORMATS):
             raise InputError(f"Teacher {name!r}: unknown format {format!r}. Choose one of: {', '.join(self.FORMATS)}.")
         self.formats = self.FORMATS if format is None else (format,)
+        self.min_batch = None if min_batch is None else int(self._number(min_batch, "min_batch", least=1))
+        self.rubric = rubric

@@ -8,9 +8,9 @@ import torch
 
 from dal_trl._models import load_causal_lm
 from dal_trl.data.records import Pair, Record
-from dal_trl.errors import InputError
-from dal_trl.teachers.base import Teacher
-from dal_trl.teachers.judging import DEFAULT_RUBRIC, both_orders, question
+from dal_trl.errors import InputError, TeacherError
+from dal_trl.teachers.base import DEFAULT_RUBRIC, Teacher
+from dal_trl.teachers.judging import both_orders, question
 
 REPLY_START = "The better one is Response"
 
@@ -24,6 +24,7 @@ class LocalJudge(Teacher):
     """
 
     kind = "local"
+    trusted = False
 
     def __init__(
         self,
@@ -51,6 +52,8 @@ class LocalJudge(Teacher):
             self.prepare([])
         for index, pair in enumerate(pairs):
             orders = [self._second_wins(question(pair, self.rubric, swapped)) for swapped in (False, True)]
+            if None in orders:
+                self.pass_reasons[pair.id] = "too long"
             yield {index: both_orders(*orders)}
 
     def _second_wins(self, text: str) -> float | None:
@@ -71,4 +74,9 @@ class LocalJudge(Teacher):
             inputs = torch.tensor([ids], device=self.model.device)
             logits = self.model(input_ids=inputs, logits_to_keep=1, use_cache=False).logits[0, -1].float()
         odds = logits[self._letters[1][-1]] - logits[self._letters[0][-1]]
-        return float(odds.sigmoid()) if odds.isfinite() else None
+        if not odds.isfinite():
+            raise TeacherError(
+                f"Teacher {self.name!r} gives NaN or infinite logits. Set its `dtype` to bfloat16 or float32."
+            )
+        self.tokens.update(prompt=len(ids), completion=1)
+        return float(odds.sigmoid())

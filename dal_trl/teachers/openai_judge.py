@@ -1,7 +1,8 @@
 """A judge behind any OpenAI-compatible server."""
 
-import math
 import os
+import threading
+import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
@@ -9,10 +10,17 @@ from typing import Any
 from dal_trl._lazy import import_extra
 from dal_trl.data.records import Pair, Record
 from dal_trl.errors import InputError, TeacherError
-from dal_trl.teachers.base import Teacher
-from dal_trl.teachers.judging import DEFAULT_RUBRIC, VERDICTS, both_orders, question, read_verdict
+from dal_trl.teachers.base import DEFAULT_RUBRIC, Teacher
+from dal_trl.teachers.chat_replies import Kind, Outcome, complaint, outcome_of, parsed
+from dal_trl.teachers.chat_request import ChatRequest
+from dal_trl.teachers.judging import both_orders, question
 
 DEFAULT_KEY_VARIABLE = "OPENAI_API_KEY"
+# After this many unclear replies in a row an easy pair is asked, to tell a wrong set-up from odd pairs.
+UNCLEAR_BEFORE_CHECK = 3
+EASY_PAIR = Pair("check", "What is two and two?", "Four.", "A chair.")
+# A judge that gives no verdict this often in a row is of no use as it is set up, whatever the reason.
+MOST_PASSES_IN_A_ROW = 20
 
 
 class OpenAIJudge(Teacher):
@@ -23,11 +31,13 @@ class OpenAIJudge(Teacher):
         api_key_env: the environment variable that holds the key. The key itself is never stored or logged.
         concurrency: the most requests under way at once.
         timeout: seconds for one request.
-        max_retries: the client retries time-outs, 429 and 5xx, and waits as long as Retry-After says.
+        max_retries: for a fault of the server. The client waits as long as Retry-After says.
         request: further fields of the request, such as `{"max_tokens": 2000}`. A None takes a field out.
+            Fields that the server rejects are left out, and the reply's limit rises if the model thinks first.
     """
 
     kind = "openai"
+    trusted = False
 
     def __init__(
         self,
@@ -48,9 +58,25 @@ class OpenAIJudge(Teacher):
         self.concurrency = int(self._number(concurrency, "concurrency", least=1))
         self.timeout = self._number(timeout, "timeout")
         self.max_retries = int(self._number(max_retries, "max_retries"))
-        self.logprobs = logprobs
-        fields = {"temperature": 0, "max_tokens": 16} | (request or {})
-        self.request = {key: value for key, value in fields.items() if value is not None}
+        self._request = ChatRequest(request or {}, logprobs)
+        self._counting = threading.Lock()
+        self._passes_in_a_row = 0
+
+    @property
+    def request(self) -> dict[str, Any]:
+        return self._request.fields
+
+    @request.setter
+    def request(self, fields: dict[str, Any]) -> None:
+        self._request = ChatRequest({"temperature": None, "max_tokens": None} | fields, self.logprobs)
+
+    @property
+    def logprobs(self) -> bool:
+        return self._request.logprobs
+
+    @logprobs.setter
+    def logprobs(self, wanted: bool) -> None:
+        self._request.logprobs = wanted
 
     def prepare(self, records: Sequence[Record]) -> None:
         self._openai = import_extra("openai", "openai", f"Teacher {self.name!r}")
@@ -63,7 +89,8 @@ class OpenAIJudge(Teacher):
         self.prepare([])
         settings = {"base_url": self.base_url, "timeout": self.timeout, "max_retries": self.max_retries}
         waiting = list(enumerate(pairs))[::-1]
-        running: dict[Future[float | None], int] = {}
+        running: dict[Future[Outcome], int] = {}
+        unclear: dict[int, Outcome] = {}
         failure: BaseException | None = None
         with (
             self._openai.OpenAI(api_key=self._key() or "none", **settings) as client,
@@ -81,62 +108,111 @@ class OpenAIJudge(Teacher):
                     failure, finished = interrupt, set()
                 done = {running.pop(future): future for future in finished}
                 failure = failure or next(filter(None, (future.exception() for future in finished)), None)
-                yield {index: future.result() for index, future in done.items() if not future.exception()}
-        if isinstance(failure, self._openai.OpenAIError):
-            # Servers echo a wrong key, so it is scrubbed and the original error is not chained.
-            said = f"{failure.status_code} {failure.response.text}" if hasattr(failure, "response") else str(failure)
-            cause = said.replace(self._key() or "\0", "[key]")[:300]
-            raise TeacherError(
-                f"Teacher {self.name!r} failed: {type(failure).__name__}: {cause} Check its `base_url`, `model` and "
-                "key, then run again: recorded answers are kept."
-            ) from None
+                outcomes = {index: future.result() for index, future in done.items() if not future.exception()}
+                settled = {index: one for index, one in outcomes.items() if one.kind in (Kind.VERDICT, Kind.PASS)}
+                unclear |= {index: one for index, one in outcomes.items() if index not in settled}
+                works = any(one.kind is Kind.VERDICT for one in settled.values())
+                if (
+                    unclear
+                    and not (works or failure)
+                    and (len(unclear) >= UNCLEAR_BEFORE_CHECK or not (running or waiting))
+                ):
+                    works = self._ask(client, question(EASY_PAIR, self.rubric, False)).kind is Kind.VERDICT
+                    failure = None if works else self._set_up_wrongly(next(iter(unclear.values())))
+                if works:
+                    settled, unclear = unclear | settled, {}
+                yield {index: self._reply(pairs[index], one) for index, one in settled.items()}
+                if settled and self._passes_in_a_row >= MOST_PASSES_IN_A_ROW:
+                    self._passes_in_a_row, failure = 0, failure or self._passes_on_everything(*settled.values())
         if failure:
             raise failure
 
     def _key(self) -> str:
         return os.environ.get(self.api_key_env, "").strip()
 
-    def _judge(self, client: Any, pair: Pair) -> float | None:
-        straight = self._second_wins(client, question(pair, self.rubric, swapped=False))
-        if straight is None:
-            return None
-        return both_orders(straight, self._second_wins(client, question(pair, self.rubric, swapped=True)))
+    def _reply(self, pair: Pair, outcome: Outcome) -> float | None:
+        self._passes_in_a_row = self._passes_in_a_row + 1 if outcome.verdict is None else 0
+        if outcome.verdict is None:
+            self.pass_reasons[pair.id] = self._in_words(outcome)
+        return outcome.verdict
 
-    def _second_wins(self, client: Any, text: str) -> float | None:
-        wanted = {"logprobs": True, "top_logprobs": 5} if self.logprobs else {}
-        messages = [{"role": "user", "content": text}]
-        try:
-            reply = client.chat.completions.create(
-                model=self.model, messages=messages, extra_body=self.request, **wanted
-            )
-        except self._openai.APIStatusError as error:
-            complaint = error.response.text.lower()
-            if wanted and "logprobs" in complaint:
-                self.logprobs = False
-                return self._second_wins(client, text)
-            if error.status_code == 400 and any(word in complaint for word in ("context", "content_filter")):
-                return None  # this pair is too long or is refused; others will do
-            raise
-        except ValueError:
-            return None  # the body is not JSON
-        return _read_reply(reply)
+    def _judge(self, client: Any, pair: Pair) -> Outcome:
+        orders = []
+        for swapped in (False, True):
+            outcome = self._ask_despite_faults(client, question(pair, self.rubric, swapped))
+            if outcome.kind is not Kind.VERDICT:
+                return outcome
+            orders.append(outcome.verdict)
+        return Outcome(Kind.VERDICT, both_orders(*orders))
 
+    def _ask_despite_faults(self, client: Any, text: str) -> Outcome:
+        outcome = self._ask(client, text)
+        if outcome.kind is Kind.SERVER_FAULT and outcome.said.startswith("500"):
+            # A server that fails on this pair before and after it answers another would stop every rerun here.
+            once = client.with_options(max_retries=0)
+            easy = question(EASY_PAIR, self.rubric, False)
+            for _ in range(2):
+                if outcome.kind is not Kind.SERVER_FAULT or self._send(once, easy).kind is not Kind.VERDICT:
+                    break
+                outcome = self._send(once, text)
+            else:
+                if outcome.kind is Kind.SERVER_FAULT:
+                    return Outcome(Kind.PASS, reason="the server fails on this pair", said=outcome.said)
+        if outcome.kind is Kind.SERVER_FAULT:
+            raise self._error(outcome, "Run again when the server is back, or check its `base_url`")
+        if outcome.kind is Kind.DENIED:
+            raise self._error(outcome, "Check its `base_url`, `model` and key, then run again")
+        return outcome
 
-def _read_reply(reply: Any) -> float | None:
-    try:
-        choice = reply.choices[0]
-        verdict = read_verdict(choice.message.content or "")
-        tokens = getattr(choice.logprobs, "content", None) or []
-    except (AttributeError, IndexError, TypeError):
-        return None
-    # Probabilities only refine a readable verdict: an "A" that starts a sentence is no vote.
-    stated = [token for token in tokens if VERDICTS.get(_word(token), -1) == verdict]
-    if len(stated) != 1:
-        return verdict
-    rivals = [(VERDICTS[_word(t)], math.exp(t.logprob)) for t in stated[0].top_logprobs or [] if _word(t) in VERDICTS]
-    total = sum(chance for _, chance in rivals)
-    return sum(value * chance for value, chance in rivals) / total if total > 0 else verdict
+    def _ask(self, client: Any, text: str) -> Outcome:
+        """The client retries a bad status by itself. A fault that is sent as a success is retried here."""
+        for attempt in range(self.max_retries):
+            outcome = self._send(client, text)
+            if outcome.kind is not Kind.SERVER_FAULT or not outcome.said.startswith("2"):
+                return outcome
+            time.sleep(min(0.25 * 2**attempt, 8))
+        return self._send(client, text)
 
+    def _send(self, client: Any, text: str) -> Outcome:
+        while True:
+            sent = self._request.current()
+            try:
+                response = client.chat.completions.with_raw_response.create(
+                    model=self.model, messages=[{"role": "user", "content": text}], extra_body=sent
+                ).http_response
+            except self._openai.APIStatusError as error:
+                response = error.response
+            except self._openai.OpenAIError as error:
+                return Outcome(Kind.SERVER_FAULT, reason="no reply", said=f"{type(error).__name__}: {error}")
+            body, outcome = parsed(response.text), outcome_of(response.status_code, response.text, text)
+            if isinstance(usage := body.get("usage"), dict):
+                with self._counting:
+                    self.tokens.update({part: usage.get(f"{part}_tokens") or 0 for part in ("prompt", "completion")})
+            is_error = response.status_code >= 300 or body.get("error")
+            if not self._request.adapt(sent, outcome, complaint(response.text) if is_error else ""):
+                return outcome
 
-def _word(token: Any) -> str:
-    return str(token.token).strip(" \n*.▁Ġ").lower()
+    def _set_up_wrongly(self, outcome: Outcome) -> TeacherError:
+        if outcome.kind is Kind.CUT_OFF:
+            return self._error(outcome, "Raise `max_tokens` under its `request`, or leave it out, then run again")
+        return self._error(
+            outcome, "It does so on an easy pair too. Check its `model`, `rubric` and `request`, then run again"
+        )
+
+    def _passes_on_everything(self, outcome: Outcome, *_: Outcome) -> TeacherError:
+        fix = (
+            f"It has passed on {MOST_PASSES_IN_A_ROW} pairs in a row. Check its context length and `request`, and let"
+        )
+        return self._error(outcome, f"{fix} it try them again with `dal-trl withdraw RUN --passes --teacher NAME`")
+
+    def _error(self, outcome: Outcome, fix: str) -> TeacherError:
+        error = TeacherError(
+            f"Teacher {self.name!r} failed: {self._in_words(outcome)}. {fix}: recorded answers are kept."
+        )
+        error.__suppress_context__ = True
+        return error
+
+    def _in_words(self, outcome: Outcome) -> str:
+        """Servers echo a wrong key, so it is scrubbed."""
+        said = " ".join(outcome.said.replace(self._key() or "\0", "[key]").split())
+        return f"{outcome.reason}: {said[:300]}"

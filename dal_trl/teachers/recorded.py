@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from dal_trl.data.records import Pair, Record, uniform_from
+from dal_trl.data.pair_pool import PairPool
+from dal_trl.data.records import OWN_LABELS, Pair, Record, uniform_from
 from dal_trl.errors import InputError
 from dal_trl.teachers.base import ByCategory, Teacher
 
-DATASET_TEACHER = "dataset"
+DATASET_TEACHER = OWN_LABELS
 
 
 class RecordedTeacher(Teacher):
@@ -19,18 +20,29 @@ class RecordedTeacher(Teacher):
     def __init__(self, name: str, voter: str | None = None, **terms: Any) -> None:
         super().__init__(name, **terms)
         self.voter = name if voter is None else str(voter)
-        self._recorded: dict[str, float | None] = {}
+        self._pool = PairPool([])
 
     def prepare(self, records: Sequence[Record]) -> None:
-        self._recorded = {record.pair.id: self._lookup(record) for record in records}
-        if all(value is None for value in self._recorded.values()):
+        self._pool = PairPool.of(records)
+        if not self.rows_in(self._pool):
             raise InputError(f"Teacher {self.name!r} can answer nothing. {self._lacking}")
 
+    def rows_in(self, pool: PairPool) -> Sequence[int]:
+        """In a crowd each has voted on few rows, so only those are looked at."""
+        voters = pool.rows_by_voter
+        if self.voter not in voters:
+            self.voter = next((name for name in voters if name.casefold() == self.voter.casefold()), self.voter)
+        return [row for row in voters.get(self.voter, []) if self.can_answer(pool[row])]
+
     def can_answer(self, record: Record) -> bool:
-        return super().can_answer(record) and self._lookup(record) is not None
+        return super().can_answer(record) and (self._has_rated(record) or self._lookup(record) is not None)
 
     def answers(self, pairs: list[Pair]) -> Iterator[dict[int, Any]]:
-        yield {index: self._recorded[pair.id] for index, pair in enumerate(pairs)}
+        records = (self._pool.get(pair.id) for pair in pairs)
+        yield {index: record and self._lookup(record) for index, record in enumerate(records)}
+
+    def _has_rated(self, record: Record) -> bool:
+        return len(record.scores.get(self.voter, ())) > 1
 
     def _lookup(self, record: Record) -> float | None:
         if self.voter in record.votes or self.voter != DATASET_TEACHER:
@@ -51,6 +63,12 @@ class SimulatedTeacher(RecordedTeacher):
         super().__init__(name, **terms)
         self.accuracy, self.seed = self._by_category(accuracy, "accuracy", most=1), seed
 
+    def rows_in(self, pool: PairPool) -> Sequence[int]:
+        return Teacher.rows_in(self, pool)
+
+    def _has_rated(self, record: Record) -> bool:
+        return bool(record.scores)
+
     def _lookup(self, record: Record) -> float | None:
         truth, pair = record.truth, record.pair
         accuracy = self.accuracy.get(str(pair.category), 0.5) if isinstance(self.accuracy, dict) else self.accuracy
@@ -61,11 +79,13 @@ class SimulatedTeacher(RecordedTeacher):
 
 def dataset_teachers(records: Sequence[Record]) -> list[Teacher]:
     """Who answers when no teachers are given: the voters, and the dataset's own labels."""
-    voters = sorted({voter for record in records for voter in record.votes})
+    voters = sorted({voter for record in records for voter in [*record.votes, *record.scores.keys() - {OWN_LABELS}]})
     teachers: list[Teacher] = [RecordedTeacher(voter) for voter in voters]
-    if not voters and any(record.truth is not None for record in records):
+    if not voters and any(record.truth is not None or record.scores for record in records):
         return [RecordedTeacher(DATASET_TEACHER, rationality=1.0)]
-    if DATASET_TEACHER not in voters and any(record.label is not None for record in records):
+    if DATASET_TEACHER not in voters and any(
+        record.label is not None or OWN_LABELS in record.scores for record in records
+    ):
         teachers.append(RecordedTeacher(DATASET_TEACHER))
     if not teachers:
         raise InputError("The pool has no labels or votes, and there are no teachers to ask. Pass `teachers`.")

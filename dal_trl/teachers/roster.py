@@ -11,18 +11,19 @@ from dal_trl.data.formats.columns import tidy
 from dal_trl.data.formats.decoding import read_text
 from dal_trl.errors import InputError
 from dal_trl.teachers.base import Person, Teacher
+from dal_trl.teachers.label_studio import LabelStudioPerson
 from dal_trl.teachers.local_judge import LocalJudge
 from dal_trl.teachers.openai_judge import OpenAIJudge
 from dal_trl.teachers.recorded import RecordedTeacher, SimulatedTeacher
 
 KINDS: dict[str, type[Teacher]] = {
-    kind.kind: kind for kind in (LocalJudge, OpenAIJudge, Person, RecordedTeacher, SimulatedTeacher)
+    kind.kind: kind for kind in (LocalJudge, OpenAIJudge, Person, LabelStudioPerson, RecordedTeacher, SimulatedTeacher)
 }
 # YAML would read the name `no` as false and `007` as 7, and leaves `1e-3` a string, so all is read as text
 # and only these are converted.
 NUMERIC = {
     *("rationality", "cost", "capacity", "batch_size", "accuracy", "seed"),
-    *("concurrency", "timeout", "max_retries", "max_length", "logprobs", "request"),
+    *("concurrency", "timeout", "max_retries", "max_length", "logprobs", "request", "trusted", "min_batch"),
 }
 
 
@@ -62,7 +63,12 @@ def _teacher(spec: dict[str, Any], place: str) -> Teacher:
         raise InputError(f"{place}: `kind` must be one of {', '.join(KINDS)}; got {kind!r}.")
     if "api_key" in spec:
         raise InputError(f"{place}: keys do not go in this file. Name an environment variable with `api_key_env`.")
-    parameters = {**inspect.signature(Teacher).parameters, **inspect.signature(KINDS[kind]).parameters}
+    parameters = {
+        name: parameter
+        for class_ in reversed(KINDS[kind].__mro__)
+        if class_ in (Teacher, Person, KINDS[kind])
+        for name, parameter in inspect.signature(class_).parameters.items()
+    }
     allowed = parameters.keys() - {"ask", "terms", "tokenizer"}
     for key in spec.keys() - allowed:
         raise InputError(f"{place}: unknown setting {key!r}. A {kind} teacher takes: {', '.join(sorted(allowed))}.")
