@@ -19,6 +19,7 @@ COMMANDS = {
     "labels": "print a run's labels as JSON Lines",
     "import": "take in people's answers",
     "release": "take back a teacher's outstanding tasks",
+    "withdraw": "stop using a label, or let a passed pair be asked again",
     "report": "write a run's HTML report",
     "teachers": "rate teachers from votes already held",
     "compare": "replay strategies on a labelled file: would it pay?",

@@ -14,6 +14,9 @@ from dal_trl.data.formats.decoding import read_text
 from dal_trl.errors import InputError
 
 COLUMNS_HELP = "Other column names, as OURS=YOURS: --columns prompt=question chosen=good"
+RUN_FILES = ("*.sqlite", "*.safetensors", "*config.json", "summary.json", "diagnostics.json", "tokenizer*", "tasks/*")
+ANSWERS_HELP = "What the values of a label column mean: --answers 1=a 2=b"
+SHAPE_HELP = "none reads a well-known set by dal-trl's own column names alone."
 ENCODING_HELP = "The code page of a file that is not UTF-8, such as cp1251."
 
 
@@ -26,6 +29,8 @@ class Parser(argparse.ArgumentParser):
         if reads_file:
             self.add_argument("--columns", nargs="+", action="extend", help=COLUMNS_HELP)
             self.add_argument("--encoding", help=ENCODING_HELP)
+            self.add_argument("--answers", nargs="+", action="extend", help=ANSWERS_HELP)
+            self.add_argument("--shape", choices=["auto", "none"], help=SHAPE_HELP)
 
     def read(self, argv: Sequence[str]) -> argparse.Namespace:
         args = self.parse_args(argv)
@@ -35,9 +40,21 @@ class Parser(argparse.ArgumentParser):
                 raise InputError(f"{args.config}: unknown setting {name!r}. See {self.prog} --help.")
             self.set_defaults(**settings)
             args = self.parse_args(argv)
+        if getattr(args, "output", None):
+            _check_output(args)
         if "columns" in args:
-            args.options = ReadOptions.from_flags(args.columns, args.encoding)
+            args.options = ReadOptions.from_flags(args.columns, args.encoding, args.answers, args.shape)
         return args
+
+
+def _check_output(args: argparse.Namespace) -> None:
+    """An output never takes the place of an input, or of a file that a run is made of."""
+    output = Path(args.output)
+    inputs = [Path(name) for name in (getattr(args, "file", None), args.config) if name]
+    for run in [args.run] if getattr(args, "run", None) else getattr(args, "runs", []):
+        inputs += [file for pattern in RUN_FILES for file in Path(run).glob(pattern)]
+    if output.exists() and any(file.exists() and output.samefile(file) for file in inputs):
+        raise InputError(f"--output {output} would overwrite a file that this command reads. Give another name.")
 
 
 def read_config(path: str) -> dict[str, Any]:

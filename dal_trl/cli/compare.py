@@ -19,6 +19,7 @@ def run(argv: list[str]) -> None:
     parser.add_argument("--dataset_name", help="The same, as a flag.")
     parser.add_argument("--model_name_or_path")
     parser.add_argument("--teachers", help="A YAML file of `votes` or `simulated` teachers; by default the file's.")
+    parser.add_argument("--trusted", nargs="+", help="Names or patterns of the teachers whom the reward follows.")
     parser.add_argument("--strategies", nargs="+", default=["dual"], help="Each is set against plain training.")
     parser.add_argument("--label_budget", type=int, help="By default half of the pool, at most 800.")
     parser.add_argument("--cost_budget", type=float, help="Compare at equal spend instead of equal labels.")
@@ -69,6 +70,7 @@ def _replay(records: list[Any], args: Any) -> tuple[Any, float]:
     from dal_trl.features.records import embed_records
     from dal_trl.teachers.recorded import RecordedTeacher, dataset_teachers
     from dal_trl.teachers.roster import load_teachers
+    from dal_trl.teachers.trust import trusted_among
 
     for strategy in args.strategies:
         check_choice("strategy", strategy, STRATEGIES)
@@ -81,11 +83,15 @@ def _replay(records: list[Any], args: Any) -> tuple[Any, float]:
         "cost": [teacher.cost for teacher in teachers],
         "capacity": [teacher.capacity for teacher in teachers],
     }
+    if (trusted := trusted_among(table.teachers, teachers, args.trusted)) and any(trusted):
+        terms |= {"trusted": trusted, "style": table.style}
+        # The reward is to follow the trusted, so it is scored against them.
+        table.truth = np.where(np.isnan(theirs := table.majority(np.array(trusted))), 0.5, theirs)
     seeds = range(args.seed, args.seed + args.seeds)
 
     def make_trial(seed: int) -> Any:
         trial = trial_of(table, z, seed, **terms)
-        if (args.label_budget or 0) > (most := np.isfinite(np.asarray(trial.answers)).sum()):
+        if (args.label_budget or 0) > (most := trial.settings["available"].sum()):
             raise InputError(f"--label_budget is {args.label_budget}, but a split leaves {most} labels. Lower it.")
         return trial
 
@@ -95,7 +101,8 @@ def _replay(records: list[Any], args: Any) -> tuple[Any, float]:
     known = [teacher.rationality_in(table.category_names) for teacher in teachers]
     arms = {"plain": PLAIN} | {name: {"strategy": name, "rationality": known} for name in args.strategies}
     comparison = compare(make_trial, arms, budgets, seeds, query_size=args.query_size, by_cost=bool(args.cost_budget))
-    return comparison, float(hits(np.array([r.length_lead for r in records if r.is_decided])).mean())
+    decided = np.abs(table.truth - 0.5) > 0
+    return comparison, float(hits((table.style[:, 0] * (table.truth - 0.5))[decided]).mean())
 
 
 def _arm_json(comparison: Any, arm: str) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """`dal-trl release RUN TEACHER`."""
 
 from dal_trl.cli.common import Parser
-from dal_trl.ledger.intake import release_tasks
+from dal_trl.ledger.releasing import release_tasks
 
 
 def run(argv: list[str]) -> None:

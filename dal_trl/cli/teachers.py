@@ -1,5 +1,6 @@
-"""`dal-trl teachers FILE`."""
+"""`dal-trl teachers FILE` and `dal-trl teachers RUN`."""
 
+from pathlib import Path
 from typing import Any
 
 from dal_trl.cli.common import Parser, print_json, print_table
@@ -7,11 +8,20 @@ from dal_trl.cli.model_flags import add_loading_flags, add_readout_flags, load_b
 from dal_trl.data.formats.rows import load_split
 from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.errors import InputError
+from dal_trl.ledger.schema import LEDGER_FILE
+from dal_trl.report.run_files import SUMMARY_FILE, read_run_file
+
+MOST_SHOWN, MOST_COLUMNS = 30, 6
 
 
 def run(argv: list[str]) -> None:
     parser = Parser("teachers", reads_file=True)
-    parser.add_argument("file", help="Votes: a `votes` column, or one vote a row with `teacher` and `preference`.")
+    parser.add_argument(
+        "file", help="A run; or votes, in a `votes` column or one a row with `teacher` and `preference`."
+    )
+    parser.add_argument(
+        "--trusted", nargs="+", help="Names or patterns, such as 'person_*'. The rest are held against them."
+    )
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--model_name_or_path", help="A model whose features add evidence.")
     parser.add_argument("--max_length", type=int, default=1024)
@@ -21,41 +31,76 @@ def run(argv: list[str]) -> None:
     add_readout_flags(parser)
     add_loading_flags(parser)
     args = parser.read(argv)
-    if args.method == "paper" and not args.model_name_or_path:
-        raise InputError("The paper's calibration trains a head on gold. Pass --model_name_or_path.")
-    records = read_pairs(load_split(args.file, "train"), args.options, need_text=bool(args.model_name_or_path)).records
-    if not any(record.votes for record in records):
-        raise InputError(f"{args.file} holds no votes. It needs a `votes` column, or `teacher` and `preference`.")
-
-    from dal_trl.evaluation.ratings import calibrate_teachers, rate_teachers
-    from dal_trl.evaluation.vote_table import VoteTable
-    from dal_trl.teachers.recorded import dataset_teachers
-
-    z = None
-    if args.model_name_or_path:
-        from dal_trl.features.records import embed_records
-
-        records, z = embed_records(records, *load_backbone(args), args.max_length)
-    table = VoteTable.of(records, dataset_teachers(records))
-    if args.method == "paper" and z is not None:
-        ratings = calibrate_teachers(table, z, args.total or None, tuple(args.bounds))
-    else:
-        ratings = rate_teachers(table, z)
+    is_run = any(Path(args.file, name).is_file() for name in (LEDGER_FILE, SUMMARY_FILE))
+    ratings = _ratings_of_run(args.file) if is_run else _ratings_of_votes(args)
     if args.json:
         print_json(ratings)
     else:
         _print_ratings(ratings)
 
 
-def _print_ratings(ratings: dict[str, dict[str, Any]]) -> None:
-    def cell(value: float, interval: list[float] | None) -> str:
-        return f"{value:5.2f}" + (f" ({interval[0]:.2f} to {interval[1]:.2f})" if interval else "")
+def _ratings_of_votes(args: Any) -> dict[str, dict[str, Any]]:
+    if args.method == "paper" and not args.model_name_or_path:
+        raise InputError("The paper's calibration trains a head on gold. Pass --model_name_or_path.")
+    records = read_pairs(load_split(args.file, "train"), args.options, need_text=bool(args.model_name_or_path)).records
+    if not any(record.votes or record.scores for record in records):
+        raise InputError(f"{args.file} holds no votes. It needs a `votes` column, or `teacher` and `preference`.")
 
-    teachers = list(ratings.values())
-    rows = [["", *ratings], ["votes", *(rating["votes"] for rating in teachers)]]
-    rows.append(["overall", *(cell(rating["overall"], rating.get("interval")) for rating in teachers)])
-    for name in teachers[0]["categories"] if len(teachers[0]["categories"]) > 1 else []:
-        rows.append([name, *(cell(r["categories"][name], r.get("intervals", {}).get(name)) for r in teachers)])
-    print_table(rows)
+    from dal_trl.evaluation.ratings import calibrate_teachers, rate_teachers
+    from dal_trl.evaluation.vote_table import VoteTable
+    from dal_trl.teachers.recorded import dataset_teachers
+    from dal_trl.teachers.trust import trusted_among
+
+    z = None
+    if args.model_name_or_path:
+        from dal_trl.features.records import embed_records
+
+        records, z = embed_records(records, *load_backbone(args), args.max_length)
+    table = VoteTable.of(records, teachers := dataset_teachers(records))
+    if args.method == "paper" and z is not None:
+        return calibrate_teachers(table, z, args.total or None, tuple(args.bounds))
+    return rate_teachers(table, z, trusted_among(table.teachers, teachers, args.trusted))
+
+
+def _ratings_of_run(run: str) -> dict[str, dict[str, Any]]:
+    """What the run itself has learned, in the form of a file's ratings."""
+    ratings = {}
+    for name, about in read_run_file(run, SUMMARY_FILE)["teachers"].items():
+        cells = about["categories"]
+        weights = [cell["labels"] or (not about["labels"]) for cell in cells.values()]
+        overall, *interval = (
+            sum(weight * cell[key] for weight, cell in zip(weights, cells.values(), strict=True)) / (sum(weights) or 1)
+            for key in ("rationality", "low", "high")
+        )
+        ratings[name] = about | {"overall": overall, "interval": interval, "votes": about["labels"]}
+        ratings[name]["categories"] = {category: cell["rationality"] for category, cell in cells.items()}
+        ratings[name]["intervals"] = {category: [cell["low"], cell["high"]] for category, cell in cells.items()}
+    return dict(sorted(ratings.items(), key=lambda item: -item[1]["overall"]))
+
+
+def _print_ratings(ratings: dict[str, dict[str, Any]]) -> None:
+    from dal_trl.report.wording import busiest, teacher_in_words
+
+    def cell(value: float | None, interval: list[float] | None) -> str:
+        span = f" ({interval[0]:.2f} to {interval[1]:.2f})" if interval and interval[0] < interval[1] else ""
+        return "" if value is None else f"{value:5.2f}{span}"
+
+    shown = busiest(ratings, MOST_SHOWN)
+    categories = sorted({name for rating in shown.values() for name in rating["categories"]})
+    rows = [["", *shown], ["votes", *(rating["votes"] for rating in shown.values())]]
+    rows.append(["overall", *(cell(rating["overall"], rating.get("interval")) for rating in shown.values())])
+    for name in categories if len(categories) > 1 and len(shown) <= MOST_COLUMNS else []:
+        rows.append(
+            [name, *(cell(r["categories"].get(name), r.get("intervals", {}).get(name)) for r in shown.values())]
+        )
+    print_table(rows if len(shown) <= MOST_COLUMNS else list(zip(*rows, strict=True)))
+    if len(shown) < len(ratings):
+        flagged = sum(bool(rating.get("flag")) for rating in ratings.values())
+        print(
+            f"\nThese are the {len(shown)} busiest of {len(ratings)}, of whom {flagged} are flagged. --json has all."
+        )
     print("\nRationality: 0 is guessing, below 0 is worse. Any intervals are 90%.")
-    print_table([[f"{name} {rating['flag']}."] for name, rating in ratings.items() if rating.get("flag")])
+    for name, rating in shown.items():
+        words = teacher_in_words(rating | {"flag": None}, rating["votes"])
+        lines = [f"{name} {rating['flag']}."] if rating.get("flag") else []
+        print_table([[line] for line in lines + [f"{name}: {words}"] * bool(words)])

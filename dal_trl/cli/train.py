@@ -10,7 +10,7 @@ from trl import ModelConfig, ScriptArguments, TrlParser, get_peft_config, get_qu
 
 from dal_trl._lazy import import_extra
 from dal_trl.cli import COMMANDS
-from dal_trl.cli.common import COLUMNS_HELP, ENCODING_HELP, print_json, read_config
+from dal_trl.cli.common import ANSWERS_HELP, COLUMNS_HELP, ENCODING_HELP, SHAPE_HELP, print_json, read_config
 from dal_trl.data.formats.columns import ReadOptions
 from dal_trl.data.formats.rows import load_split
 from dal_trl.data.shapes.pairs import PairSet, hold_out_prompts, read_pairs
@@ -31,6 +31,8 @@ class DataArguments(ScriptArguments):
     existing_labels: str | None = field(default=None, metadata={"help": "A file of labels to start from."})
     columns: list[str] | None = field(default=None, metadata={"help": COLUMNS_HELP})
     encoding: str | None = field(default=None, metadata={"help": ENCODING_HELP})
+    answers: list[str] | None = field(default=None, metadata={"help": ANSWERS_HELP})
+    shape: str | None = field(default=None, metadata={"help": SHAPE_HELP})
 
 
 def run(argv: list[str]) -> None:
@@ -104,7 +106,7 @@ def _build_trainer(data: DataArguments, args: ActiveRewardConfig, model: ModelCo
 
 
 def _read_data(data: DataArguments, stream_limit: int) -> tuple[PairSet, PairSet | None, PairSet | None]:
-    options = ReadOptions.from_flags(data.columns, data.encoding)
+    options = ReadOptions.from_flags(data.columns, data.encoding, data.answers, data.shape)
 
     def read(name: str, split: str) -> PairSet:
         source = load_split(name, split, data.dataset_config, data.dataset_streaming)
@@ -119,4 +121,4 @@ def _read_data(data: DataArguments, stream_limit: int) -> tuple[PairSet, PairSet
         logger.info("No --eval_dataset_name: holding out %d of %d pairs, by prompt.", len(held), len(pool.records))
     elif pool.records:
         logger.info("No --eval_dataset_name, and no labelled prompts to hold out: accuracy will not be measured.")
-    return PairSet(records), PairSet(held) if held else None, existing
+    return PairSet(records, reading=pool.reading), PairSet(held) if held else None, existing

@@ -25,13 +25,16 @@ def like(values: Array, other: Tensor) -> Tensor:
 
 def indices(values: Any, name: str, limit: int | None = None) -> Array:
     """A checked vector of whole numbers from 0 up to, but not including, `limit`."""
+    is_whole = isinstance(values, np.ndarray) and values.dtype.kind == "i"
     try:
-        numbers = np.atleast_1d(host(values))
+        numbers = np.atleast_1d(values if is_whole else host(values))
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must be integers. Number them from 0.") from error
     if numbers.ndim != 1:
         raise InputError(f"`{name}` must be a vector, got shape {list(numbers.shape)}.")
-    wrong = ~((numbers == np.floor(numbers)) & (numbers >= 0) & (numbers < (np.inf if limit is None else limit)))
+    wrong = ~(
+        (is_whole or numbers == np.floor(numbers)) & (numbers >= 0) & (numbers < (np.inf if limit is None else limit))
+    )
     if wrong.any():
         span = "0 or more" if limit is None else f"from 0 to {limit - 1}"
         raise InputError(f"`{name}` must be integers, {span}; got {numbers[wrong][0]:g}.")

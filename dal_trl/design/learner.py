@@ -49,6 +49,7 @@ class DualActiveLearner:
 
     Args:
         z: [n, d], features of b minus features of a: a tensor, or a numpy array that may be memory-mapped.
+            Or `Responses`, which stands for every pair of each prompt's responses.
             With a `group`, this rank's rows; every other argument covers the whole pool.
         categories: [n] integers.
         rationality: a number (Model I), [m] (Model II) or [m, g] (Model III). None or NaN is learned.
@@ -122,27 +123,32 @@ class DualActiveLearner:
         self._declined = 0
         self._posterior: Posterior | None = None
 
-    def query(self, count: int, *, max_cost: float | None = None, allow_fewer: bool = False) -> Query:
+    def query(
+        self, count: int, *, max_cost: float | None = None, allow_fewer: bool = False, teachers: Any = None
+    ) -> Query:
         """The `count` queries worth most. They are outstanding until `update`, `decline` or `release`.
 
-        Fewer come back only under `max_cost` or with `allow_fewer`; otherwise too small a pool is an error.
+        Fewer come back only under `max_cost` or with `allow_fewer`; otherwise too small a pool is an error. With
+        `teachers`, nobody else is asked.
         """
         if count < 0 or count != int(count):
             raise InputError(f"The number of queries must be a whole number, 0 or more; got {count}.")
         availability, outstanding = self._availability, sorted(self._outstanding.elements())
         availability.cost_limit = math.inf if max_cost is None else availability.spend + max_cost
+        everyone = np.arange(len(self.trusted))
+        availability.barred[:] = ~np.isin(everyone, everyone if teachers is None else host(teachers))[:, None]
         rng = np.random.default_rng([self._seed % 2**63, int(availability.load.sum()), self._declined])
         with self._full_precision(self._pool):
             picks = self._rule.select(self.model, availability, int(count), outstanding, rng)
-        pairs, teachers = np.array(picks, np.int64).reshape(-1, 2).T.copy()
+        pairs, asked = np.array(picks, np.int64).reshape(-1, 2).T.copy()
         self._outstanding.update(picks)
         if len(picks) < count and max_cost is None and not allow_fewer:
-            self.release(pairs, teachers)
+            self.release(pairs, asked)
             raise PoolExhaustedError(
                 f"{count} queries were wanted but the pool has only {len(picks)} left. Ask for fewer (or pass "
                 "`allow_fewer=True`), add pairs or capacity, or loosen `repeats`."
             )
-        return Query(self._tensor(pairs), self._tensor(teachers))
+        return Query(self._tensor(pairs), self._tensor(asked))
 
     def update(
         self, pairs: Any, teachers: Any, y: Any, *, margin: Any = None, asked: Any = None, weight: Any = None
@@ -309,6 +315,10 @@ class DualActiveLearner:
     @property
     def num_labels(self) -> int:
         return len(self.model.labels)
+
+    @property
+    def gold_pairs(self) -> Array:
+        return self._ratings.gold.pairs
 
     @property
     def _pool(self) -> Pool:

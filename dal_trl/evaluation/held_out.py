@@ -18,7 +18,7 @@ class HeldOut:
     def __init__(self, parts: Sequence[TokenisedPairs], group: Group) -> None:
         self.records = records = [record for part in parts for record in part.records]
         self.dropped = sum(part.dropped for part in parts)
-        sides = (both for part in parts for both in part.sides)
+        sides = (both for part in parts for both in part.texts)
         self._worse_then_better = [
             (a, b) if r.b_is_better else (b, a) for r, (a, b) in zip(records, sides, strict=True)
         ]
@@ -46,6 +46,10 @@ class HeldOut:
         for name, values in (("eval_accuracy", hits(self.lead)), ("eval_log_loss", log_losses(self.lead))):
             figures[name], figures[f"{name}_se"] = mean_and_error(values, self._prompts)
         return figures
+
+    def error_over_length(self) -> float:
+        """The standard error of the accuracy's lead over "longer wins", pair by pair."""
+        return mean_and_error(hits(self.lead) - hits(self.length_lead), self._prompts)[1] if len(self.lead) else 0.0
 
     def recent_gain(self) -> dict[str, Any] | None:
         """What about the last half of the labels changed, pair by pair, with standard errors."""

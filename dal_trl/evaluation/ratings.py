@@ -3,48 +3,79 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from torch import Tensor
 
 from dal_trl.design.arrays import Array, host
 from dal_trl.design.calibration import calibrate_rationality
+from dal_trl.design.labels import Labels
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.design.rationality.belief import Votes
 from dal_trl.design.rationality.inference import estimate_rationality
 from dal_trl.design.rationality.screening import screen_teachers
+from dal_trl.design.rationality.trusted import trusted_mask
 from dal_trl.errors import InputError
+from dal_trl.evaluation.metrics import hits
+from dal_trl.evaluation.tastes import tastes_in_votes
 from dal_trl.evaluation.vote_table import VoteTable
 
 INTERVAL = (0.05, 0.95)
 GOLD_FOLDS = 5
+# A head that predicts fewer of the labels than this is weak; this many gold or shared pairs rate a teacher without it.
+STRONG_HEAD, ENOUGH_CHECKS = 0.8, 30
 
 
-def rate_teachers(table: VoteTable, z: Tensor | None = None) -> dict[str, dict[str, Any]]:
-    """Rationality by teacher, best first, with 90% intervals; its mean size is 1. Features `z` add evidence."""
-    pairs, seats = np.nonzero(~np.isnan(table.answers))
+def rate_teachers(table: VoteTable, z: Tensor | None = None, trusted: Any = None) -> dict[str, dict[str, Any]]:
+    """Rationality by teacher, best first, with 90% intervals; its mean size is 1. Features `z` add evidence.
+
+    With `trusted` [m], only their votes and gold say which response is better, and the others are held against that.
+    """
+    pairs, seats, count = table.pair, table.seat, len(table.teachers)
+    trusted = trusted_mask(trusted, count, not np.isnan(table.gold).all())
     voted, first, numbered = np.unique(pairs, return_index=True, return_inverse=True)
-    votes = Votes(numbered, seats, table.categories[pairs], table.answers[pairs, seats])
+    votes = Votes(numbered, seats, table.categories[pairs], table.y, table.weight[pairs], trusted[seats])
     if z is None and len(voted) == len(pairs) and np.isnan(table.gold[voted]).all():
         raise InputError(
             "No pair has two votes or gold, so the votes alone cannot tell teachers apart. Add overlap or a `gold` "
             "column, or pass --model_name_or_path."
         )
-    margins = None
+    margins, is_weak = None, np.zeros(count, bool)
     if z is not None:
-        learner = DualActiveLearner(z, table.categories, num_teachers=len(table.teachers), gold=table.gold)
-        learner.update(pairs, seats, votes.y)
+        offered = sparse.csr_array((np.ones(len(pairs)), (pairs, seats)), shape=(len(z), count))
+        about = {"gold": table.gold, "trusted": trusted, "style": table.style, "available": offered}
+        learner = DualActiveLearner(z, table.categories, num_teachers=count, **about)
+        learner.update(pairs, seats, table.y, weight=table.weight[pairs])
         mean, variance = learner.out_of_sample_margins()
         margins = mean[first], variance[first]
-    unknown = np.full((len(table.teachers), len(table.category_names)), np.nan)
+        is_weak = rests_on_weak_head(learner.model.labels, mean, np.flatnonzero(~np.isnan(table.gold)), count)
+    unknown = np.full((count, len(table.category_names)), np.nan)
     belief = estimate_rationality(votes, unknown, table.gold[voted], margins, against_head=False)
     share = _own_shares(table)
     ratings = _ratings(table, belief.mean)
     overall = np.quantile(belief.overall_draws(share), INTERVAL, axis=0).T
     cells = np.stack([belief.quantile(level) for level in INTERVAL], axis=-1)
     flags = screen_teachers(votes, belief, share)
+    tastes = {} if trusted.all() else tastes_in_votes(table, trusted, (belief.mean * share).sum(1))
     for seat, name in enumerate(table.teachers):
-        intervals = dict(zip(table.category_names, cells[seat].round(3).tolist(), strict=True))
+        intervals = _by_category(table, cells[seat].round(3), share[seat])
         ratings[name] |= {"interval": overall[seat].round(3).tolist(), "intervals": intervals, "flag": flags.get(seat)}
+        ratings[name] |= {
+            "trusted": bool(trusted[seat]),
+            "taste": tastes.get(seat),
+            "rests_on_weak_head": bool(is_weak[seat]),
+        }
     return ratings
+
+
+def rests_on_weak_head(labels: Labels, out_of_sample: Array, gold_pairs: Array, teachers: int) -> Array:
+    """[m]: whether most of a teacher's labels can be checked only against a head that is often wrong itself."""
+    decided = labels.y != 0.5
+    if not decided.any() or hits(out_of_sample * (labels.y - 0.5))[decided].mean() >= STRONG_HEAD:
+        return np.zeros(teachers, bool)
+    _, pair, votes = np.unique(labels.pairs, return_inverse=True, return_counts=True)
+    is_checked = (votes[pair] > 1) | np.isin(labels.pairs, gold_pairs)
+    checked, given = (np.bincount(labels.teachers, weights, teachers) for weights in (is_checked, None))
+    return (checked < given / 2) & (checked < ENOUGH_CHECKS)
 
 
 def calibrate_teachers(
@@ -64,27 +95,32 @@ def calibrate_teachers(
     for fold in range(GOLD_FOLDS):
         inside = gold[table.prompts[gold] % GOLD_FOLDS == fold]
         margins[inside] = margins_from(np.setdiff1d(gold, inside))[inside]
-    pairs, seats = np.nonzero(~np.isnan(table.answers))
     shape = len(table.teachers), len(table.category_names)
     beta = calibrate_rationality(
-        margins[pairs], seats, table.categories[pairs], table.answers[pairs, seats], shape, total, bounds
+        margins[table.pair], table.seat, table.categories[table.pair], table.y, shape, total, bounds
     )
-    return _ratings(table, host(beta))
+    return _ratings(table, host(beta), everywhere=True)
 
 
 def _own_shares(table: VoteTable) -> Array:
     """[m, g]: how each teacher's votes divide among categories. It is not rated on those it never saw."""
-    counts = (~np.isnan(table.answers)).T @ np.eye(len(table.category_names))[table.categories]
-    return counts / counts.sum(1, keepdims=True)
+    counts = np.zeros((len(table.teachers), len(table.category_names)))
+    np.add.at(counts, (table.seat, table.categories[table.pair]), 1)
+    return counts / counts.sum(1, keepdims=True).clip(min=1)
 
 
-def _ratings(table: VoteTable, beta: Array) -> dict[str, dict[str, Any]]:
-    overall = (beta * _own_shares(table)).sum(1)
+def _by_category(table: VoteTable, values: Array, share: Array) -> dict[str, Any]:
+    return {table.category_names[column]: values[column].tolist() for column in np.flatnonzero(share)}
+
+
+def _ratings(table: VoteTable, beta: Array, everywhere: bool = False) -> dict[str, dict[str, Any]]:
+    share, votes = _own_shares(table), np.bincount(table.seat, minlength=len(beta))
+    overall = (beta * share).sum(1)
     return {
         table.teachers[seat]: {
             "overall": round(float(overall[seat]), 4),
-            "categories": dict(zip(table.category_names, beta[seat].round(4).tolist(), strict=True)),
-            "votes": int((~np.isnan(table.answers[:, seat])).sum()),
+            "categories": _by_category(table, beta[seat].round(4), share[seat] + everywhere),
+            "votes": int(votes[seat]),
         }
         for seat in np.argsort(-overall)
     }

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import sparse, stats
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -18,7 +18,7 @@ from dal_trl.evaluation.metrics import hits
 from dal_trl.evaluation.vote_table import VoteTable
 
 Settings = Mapping[str, Any]
-PLAIN: Settings = {"strategy": "random", "rationality": 1.0}
+PLAIN: Settings = {"strategy": "random", "rationality": 1.0, "trusted": None}
 
 
 @dataclass
@@ -53,9 +53,11 @@ def trial_of(table: VoteTable, z: Tensor, seed: int, held_out_share: float = 0.2
         raise InputError("There are too few prompts with a winner to hold some out. Give a larger labelled file.")
     towards_winner = torch.from_numpy(np.sign(table.truth[decided] - 0.5)).to(z.dtype)[:, None]
     settings = {"categories": table.categories[~held], **settings}
-    if "gold" in settings:
-        settings["gold"] = settings["gold"][~held]
-    return Trial(z[~held], table.answers[~held], z[decided] * towards_winner, settings)
+    settings |= {name: settings[name][~held] for name in ("gold", "style") if name in settings}
+    # Stored as 1 + y, since a sparse matrix cannot tell a vote for a from no vote.
+    votes = sparse.csr_array((1 + table.y, (table.pair, table.seat)), shape=(len(held), len(table.teachers)))[~held]
+    settings |= {"available": votes > 0, "num_teachers": len(table.teachers)}
+    return Trial(z[~held], lambda pairs, seats: votes[pairs, seats] - 1, z[decided] * towards_winner, settings)
 
 
 def replay(

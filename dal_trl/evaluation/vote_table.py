@@ -5,35 +5,57 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dal_trl.data.pair_pool import PairPool, as_pairs
 from dal_trl.data.records import Record, digest
+from dal_trl.data.style import style_differences
 from dal_trl.design.arrays import Array
 from dal_trl.teachers.base import Teacher
 
 
 @dataclass
 class VoteTable:
-    """`answers` is [pairs, teachers], NaN where a teacher has none; the other arrays are [pairs]."""
+    """`pair`, `seat` and `y` have an entry for each vote, in the order of the pairs. The other arrays are [pairs]."""
 
     teachers: list[str]
     category_names: list[str]
-    answers: Array
+    pair: Array
+    seat: Array
+    y: Array
     categories: Array
     prompts: Array
     gold: Array
     truth: Array
+    weight: Array
+    style: Array
+
+    @property
+    def answers(self) -> Array:
+        """[pairs, teachers], NaN where a teacher has none."""
+        answers = np.full((len(self.gold), len(self.teachers)), np.nan)
+        answers[self.pair, self.seat] = self.y
+        return answers
+
+    def majority(self, among: Array) -> Array:
+        """[pairs]: gold, or else the side that the teachers marked in `among` lean to; NaN where they have no vote."""
+        theirs = among[self.seat]
+        lead, count = (np.bincount(self.pair[theirs], w, len(self.gold)) for w in (self.y[theirs] - 0.5, None))
+        return np.where(np.isnan(self.gold), np.where(count > 0, (np.sign(lead.round(9)) + 1) / 2, np.nan), self.gold)
 
     @staticmethod
     def of(records: Sequence[Record], teachers: Sequence[Teacher]) -> "VoteTable":
         """Ask teachers who answer from the dataset about everything they can answer."""
-        answers = np.full((len(records), len(teachers)), np.nan)
+        records, votes = PairPool(as_pairs(records)), []
         for seat, teacher in enumerate(teachers):
             teacher.prepare(records)
-            rows = [row for row, record in enumerate(records) if teacher.can_answer(record)]
+            rows = teacher.rows_in(records)
             for arrived in teacher.answers([records[row].pair for row in rows]):
-                answers[[rows[index] for index in arrived], seat] = list(arrived.values())
+                votes += [(rows[index], seat, y) for index, y in arrived.items() if y is not None]
+        pair, seats, y = (np.array(column) for column in zip(*sorted(votes), strict=True))
         names, categories = np.unique([record.pair.category or "all" for record in records], return_inverse=True)
         prompts = np.unique([digest(r.pair.prompt or r.pair.id) for r in records], return_inverse=True)[1]
-        gold, truth = (np.array([getattr(record, name) for record in records], float) for name in ("gold", "truth"))
-        return VoteTable(
-            [teacher.name for teacher in teachers], names.tolist(), answers, categories, prompts, gold, truth
+        gold, truth, weight = (
+            np.array([getattr(r, name) for r in records], float) for name in ("gold", "truth", "weight")
         )
+        style = np.array([style_differences(record.pair) for record in records])
+        voters = [teacher.name for teacher in teachers]
+        return VoteTable(voters, names.tolist(), pair, seats, y, categories, prompts, gold, truth, weight, style)

@@ -79,6 +79,20 @@ class Embedder:
                 total += both.sum(0, dtype=torch.float64)
         return z, total
 
+    def groups(self, groups: Sequence[Texts], dtype: torch.dtype = torch.float32) -> tuple[Tensor, Tensor]:
+        """Each prompt's responses less their mean, which half precision can then hold, and the sum of all [d]."""
+        features = torch.empty(sum(map(len, groups)), self.width, dtype=dtype, device="cpu")
+        total, cache = torch.zeros(self.width, dtype=torch.float64, device="cpu"), self._cache()
+        step, done = max(1, TEXTS_PER_CHUNK // max(map(len, groups), default=1)), 0
+        with self._bar(len(features)) as bar:
+            for start in range(0, len(groups), step):
+                some = groups[start : start + step]
+                found = self._embed([text for group in some for text in group], cache, bar)
+                total += found.sum(0, dtype=torch.float64)
+                for block in found.split([len(group) for group in some]):
+                    features[done : done + len(block)], done = block - block.mean(0), done + len(block)
+        return features, total
+
     def check(self, text: Encoded) -> None:
         """Refuse a model that fails on a text, or whose reward is not its head applied to one vector."""
         kind = architectures.backbone_config(self.model).model_type

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,14 +77,19 @@ class TextEncoder:
                 found.update({(template_text, name): one for name, one in zip(some, encoded, strict=True)})
         return [found[key] for key in keys]
 
-    def encode_pairs(self, records: Sequence[Record]) -> list[tuple[Encoded, Encoded]]:
-        sides: list[tuple[Encoded, Encoded]] = []
-        for start in range(0, len(records), 4 * TEXTS_PER_CALL):
-            some = records[start : start + 4 * TEXTS_PER_CALL]
-            pairs = [record.pair for record in some if not record.tokens]
-            found = iter(self.encode((p.prompt, r, p.template) for p in pairs for r in (p.response_a, p.response_b)))
-            sides += [self._from_ids(*r.tokens) if r.tokens else (next(found), next(found)) for r in some]
-        return sides
+    def encode_records(self, records: Sequence[Record]) -> Iterator[list[Encoded]]:
+        """Each record's two responses, or its n."""
+
+        def responses(record: Record) -> list[Text]:
+            return list(record.responses.values()) or [record.pair.response_a, record.pair.response_b]
+
+        for start in range(0, len(records), TEXTS_PER_CALL):
+            some = records[start : start + TEXTS_PER_CALL]
+            texts = ((r.pair.prompt, text, r.pair.template) for r in some if not r.tokens for text in responses(r))
+            found = iter(self.encode(texts))
+            yield from (
+                list(self._from_ids(*r.tokens)) if r.tokens else [next(found) for _ in responses(r)] for r in some
+            )
 
     def longest(self, max_length: int | None) -> float:
         """The most tokens that a text may have in training."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from dal_trl._files import cache_home
 from dal_trl.design.arrays import Array
 from dal_trl.design.group import Group
+from dal_trl.design.responses import Responses
 from dal_trl.features.embedder import Embedder
 from dal_trl.features.encoding import Encoded
 from dal_trl.features.readout import Readout, feature_scale
@@ -29,7 +30,7 @@ class FeatureSettings(Protocol):
     feature_cache_dir: str | None
 
 
-Sides = Sequence[tuple[Encoded, Encoded]]
+Texts = Sequence[Sequence[Encoded]]  # for each prompt, its responses
 
 
 class PoolFeatures:
@@ -42,24 +43,31 @@ class PoolFeatures:
     def check(self, text: Encoded) -> None:
         self._group.on_each(lambda: self._using(cached=False).check(text))
 
-    def differences(self, sides: Sides, cached: bool) -> tuple[Tensor, Tensor]:
-        """This rank's shard of z, on its device, and the mean feature [d] of all ranks' responses."""
-        held: list[Tensor] = []
+    def differences(self, texts: Texts, cached: bool) -> tuple[Any, Tensor]:
+        """This rank's shard of z on its device, and the mean feature [d] of all ranks' responses.
+
+        Where any prompt has more than two responses, z is a `Responses`, which holds each of them once.
+        """
+        mine, embedder = [texts[row] for row in self._group.shard(len(texts))], self._using(cached)
+        dtype, count = FEATURE_DTYPES[self._args.feature_dtype], sum(map(len, texts))
+        held: list[Any] = []
 
         def embed() -> Any:
-            mine = [sides[place] for place in self._group.shard(len(sides))]
-            dtype = FEATURE_DTYPES[self._args.feature_dtype]
-            z, total = self._using(cached).pairs([a for a, _ in mine], [b for _, b in mine], dtype)
-            held.append(z)
+            if count > 2 * len(texts):
+                features, total = embedder.groups(mine, dtype)
+                held.append(Responses(features.to(self._args.device), [len(one) for one in mine]))
+            else:
+                z, total = embedder.pairs([a for a, _ in mine], [b for _, b in mine], dtype)
+                held.append(z.to(self._args.device))
             return total.numpy()
 
         total = np.sum(self._group.on_each(embed), axis=0)
-        return held[0].to(self._args.device), torch.from_numpy(total / (2 * len(sides)))
+        return held[0], torch.from_numpy(total / count)
 
-    def scale(self, z: Tensor) -> Array | None:
+    def scale(self, z: Any) -> Array | None:
         return feature_scale(z, self._readout, self._group)
 
-    def sums(self, sides: Sides) -> Tensor:
+    def sums(self, sides: Texts) -> Tensor:
         """phi(a) + phi(b), on every rank."""
         both = self._using(cached=True)([side for pair in sides for side in pair])
         return both[::2] + both[1::2]

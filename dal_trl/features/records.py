@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dal_trl._files import cache_home
+from dal_trl.data.pair_pool import as_pairs
 from dal_trl.data.records import Record
 from dal_trl.errors import InputError
 from dal_trl.features.embedder import Embedder
@@ -23,8 +24,10 @@ def embed_records(
 ) -> tuple[list[Record], Tensor]:
     """The records within `max_length` and their z [n, d], through the cache that training uses too.
 
-    Coordinates are scaled as the model's read-out asks, so z is ready for a learner.
+    A prompt with n responses gives way to some of its pairs. Coordinates are scaled as the model's read-out
+    asks, so z is ready for a learner.
     """
+    records = as_pairs(records)
     encoder = TextEncoder.for_pool(model, tokenizer, records[0])
     kept = TokenisedPairs.of(records, encoder, max_length)
     limit = encoder.longest(max_length)
@@ -35,9 +38,9 @@ def embed_records(
     if kept.dropped:
         logger.warning("Dropped %d of %d pairs for length (over %d tokens).", kept.dropped, len(records), limit)
     embedder = Embedder(model, progress=True)
-    embedder.check(kept.sides[0][0])
+    embedder.check(kept.texts[0][0])
     embedder.cache_dir = cache_home() / "features"
-    z, _ = embedder.pairs([a for a, _ in kept.sides], [b for _, b in kept.sides])
+    z, _ = embedder.pairs([a for a, _ in kept.texts], [b for _, b in kept.texts])
     if (scale := feature_scale(z, Readout.of(model.config))) is not None:
         z /= torch.from_numpy(scale).float()
-    return kept.records, z
+    return list(kept.records), z

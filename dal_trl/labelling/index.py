@@ -1,51 +1,25 @@
-"""Named teachers, pairs and categories as the arrays that the learner takes."""
+"""Named teachers, pairs and categories as the numbers and arrays that the learner takes."""
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from dal_trl.data.records import Pair, Record
-from dal_trl.data.shapes.pairs import aligned
+from dal_trl.data.pair_pool import PairPool
+from dal_trl.data.style import STYLES, style_differences
+from dal_trl.design.arrays import Array
 from dal_trl.errors import InputError, PoolExhaustedError
 from dal_trl.labelling.settings import LabellingSettings
-from dal_trl.ledger.schema import ANSWERED, Entry
+from dal_trl.ledger.schema import Entry
 from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.recorded import RecordedTeacher
+from dal_trl.teachers.trust import trusted_among
 
-UNNAMED_TEACHER = "existing"
-
-
-@dataclass(frozen=True)
-class ExistingLabel:
-    pair_id: str
-    teacher: str | None
-    preference: float
-
-
-def merge_existing(pool: list[Record], existing: Iterable[Record]) -> list[ExistingLabel]:
-    """The labels in `existing`, matched to the pool by id or by text. Pairs that the pool lacks are added to it."""
-    by_id = {record.pair.id: record.pair for record in pool}
-    by_text = {record.pair.digest: record.pair for record in reversed(pool) if not record.tokens}
-    labels = []
-    for record in existing:
-        own = record.pair
-        swapped = replace(own, response_a=own.response_b, response_b=own.response_a)
-        pair = by_id.get(own.id) or by_text.get(own.digest) or by_text.get(swapped.digest)
-        if pair is None:
-            pair = by_id[own.id] = own
-            pool.append(replace(record, label=None, votes={}))
-        fitted = aligned(record, pair)
-        if fitted is None:
-            raise InputError(f"The id {own.id!r} has one text in the pool and another in `existing_labels`. Mend one.")
-        unnamed = {} if fitted.label is None else {None: fitted.label}
-        labels += [ExistingLabel(pair.id, teacher, y) for teacher, y in [*fitted.votes.items(), *unnamed.items()]]
-    if not labels:
-        raise InputError("`existing_labels` holds no label. Give it `chosen`/`rejected`, `preference` or `votes`.")
-    return labels
+# Past this many teachers, who can be asked about what is kept as a sparse matrix.
+CROWD = 32
 
 
 def check_teachers(teachers: Sequence[Teacher]) -> None:
@@ -56,54 +30,68 @@ def check_teachers(teachers: Sequence[Teacher]) -> None:
             raise InputError(f"{count} teachers are named {name!r}. Give each its own name.")
 
 
-def most_labels(available: Any, capacity: Any, repeats: str) -> float:
-    """An upper bound on the labels that a pool can yield; `available` is [n, m]."""
-    offered = available.sum(0).astype(float)
-    total = np.minimum(np.where(offered > 0, np.inf, 0) if repeats == "always" else offered, capacity).sum()
-    return float(min(total, available.any(1).sum()) if repeats == "never" else total)
-
-
 class RunIndex:
-    """Teachers that appear only in the ledger get a seat too: their labels are weighed, but they are not asked."""
+    """Teachers that appear only in the ledger get a seat too: their labels are weighed, but they are not asked.
 
-    def __init__(self, records: Sequence[Record], teachers: Sequence[Teacher], entries: Sequence[Entry]) -> None:
-        self.records, self.teachers, self._entries = records, list(teachers), entries
-        self.place = {record.pair.id: place for place, record in enumerate(records)}
-        self.categories = sorted({record.pair.category for record in records}, key=lambda name: (name is None, name))
+    `offered` is [records, seats].
+    """
+
+    def __init__(self, pool: PairPool, teachers: Sequence[Teacher], entries: Sequence[Entry]) -> None:
+        self.pool, self.teachers, self._entries = pool, list(teachers), entries
+        self.categories = sorted({record.pair.category for record in pool}, key=lambda name: (name is None, name))
         past = (name for entry in entries for name in (entry.teacher, entry.answered_by) if name)
         self.names = list(dict.fromkeys([*(teacher.name for teacher in teachers), *past]))
         self.seat = {name: seat for seat, name in enumerate(self.names)}
         self._check_categories()
-        self.available = np.zeros((len(records), len(self.names)), bool)
-        for seat, teacher in enumerate(teachers):
-            self.available[:, seat] = [teacher.can_answer(record) for record in records]
+        column = {name: number for number, name in enumerate(self.categories)}
+        self.category_of_row = np.array([column[record.pair.category] for record in pool], np.int32)
+        rows = [teacher.rows_in(pool) for teacher in teachers]
+        cells = (
+            np.concatenate([np.array(own, np.int64) for own in rows]),
+            np.repeat(range(len(rows)), list(map(len, rows))),
+        )
+        self.offered = sparse.csr_array((np.ones(len(cells[0]), bool), cells), shape=(len(pool), len(self.names)))
         self.cost = np.array([teacher.cost for teacher in teachers] + [1.0] * (len(self.names) - len(teachers)))
         self.capacity = np.full(len(self.names), np.inf)
         self.capacity[: len(teachers)] = [np.inf if t.capacity is None else t.capacity for t in teachers]
 
-    def pair(self, place: int) -> Pair:
-        return self.records[place].pair
+    def askable_categories(self) -> Array:
+        """[seats, categories] booleans."""
+        rows, seats = self.offered.nonzero()
+        found = np.zeros((len(self.names), len(self.categories)), bool)
+        found[seats, self.category_of_row[rows]] = True
+        return found
 
-    def learner_arguments(self) -> dict[str, Any]:
+    def learner_arguments(
+        self, worthless: Sequence[int], trusted: Sequence[str], remembered: Mapping[str, bool | None]
+    ) -> dict[str, Any]:
+        """Nobody is asked about the records `worthless`. `remembered` is the trust of teachers who have left."""
         known = np.full((len(self.names), len(self.categories)), np.nan)
         known[: len(self.teachers)] = [teacher.rationality_in(self.categories) for teacher in self.teachers]
         # The learner counts the labels it is shown against capacity; the ledger knows which were really bought.
         capacity = self.capacity.copy()
         for entry in self._entries:
-            if entry.is_committed or entry.status == ANSWERED:
-                capacity[self.seat[entry.teacher]] += (entry.pair_id in self.place) - entry.is_committed
-        column = {name: number for number, name in enumerate(self.categories)}
+            if entry.is_committed or entry.preference is not None:
+                is_shown = self.pool.place(entry.pair_id) is not None and not entry.withdrawn
+                capacity[self.seat[entry.teacher]] += is_shown - entry.is_committed
+        counts, is_worth = np.array(self.pool.counts), ~np.isin(np.arange(len(self.pool)), worthless)
+        offered = sparse.csr_array(self.offered.multiply(is_worth[:, None]))
+        is_crowd, gold = len(self.names) > CROWD, [record.gold for record in self.pool]
         return {
-            "categories": [column[record.pair.category] for record in self.records],
+            "categories": np.repeat(self.category_of_row, counts),
             "rationality": known,
             "cost": self.cost,
             "capacity": np.maximum(capacity, 0),
-            "available": self.available,
-            "gold": [np.nan if record.gold is None else record.gold for record in self.records],
+            "available": offered[np.repeat(np.arange(len(counts)), counts)]
+            if is_crowd
+            else np.repeat(offered.toarray(), counts, 0),
+            "gold": np.repeat(np.array(gold, float), counts) if set(gold) != {None} else None,
+            "trusted": trusted_among(self.names, self.teachers, trusted, remembered),
+            "style": self._style,
         }
 
     def label_budget(self, args: LabellingSettings) -> float:
-        """The limit on labels, checked against what pool and teachers can supply. Infinite if only cost limits."""
+        """The limit on labels, checked against what can be supplied. Infinite if only cost limits."""
         if args.cost_budget is not None and args.cost_budget < min(teacher.cost for teacher in self.teachers):
             raise InputError(f"`cost_budget` is {args.cost_budget:g}, less than any teacher's cost. Raise it.")
         most = self._most_labels(args.repeats)
@@ -112,14 +100,14 @@ class RunIndex:
         if args.label_budget is None and args.cost_budget is None:
             if not all(isinstance(teacher, RecordedTeacher) for teacher in self.teachers):
                 raise InputError("There is no budget. Set `label_budget`, `cost_budget` or both.")
-            return min(most, len(self.records))
+            return min(most, sum(self.pool.sizes) - len(self.pool))
         if args.label_budget is None:
             if most == math.inf and not all(teacher.cost for teacher in self.teachers):
                 raise InputError("A free teacher with repeats='always' would never stop. Set `label_budget`.")
             return math.inf
         if args.label_budget > most:
             raise PoolExhaustedError(
-                f"`label_budget` is {args.label_budget}, but the pool of {len(self.records)} pairs and its teachers "
+                f"`label_budget` is {args.label_budget}, but the pool of {self.pool.pair_count} pairs and its teachers "
                 f"can give at most {most:.0f} labels. Lower the budget, or add pairs, teachers or capacity."
             )
         return args.label_budget
@@ -131,14 +119,23 @@ class RunIndex:
         return math.ceil(min(self.label_budget(args), affordable, self._most_labels(args.repeats)))
 
     def _most_labels(self, repeats: str) -> float:
-        available, capacity, bought = self.available.copy(), self.capacity.copy(), 0
-        for entry in self._entries:
-            seat, place = self.seat[entry.teacher], self.place.get(entry.pair_id)
-            if entry.is_committed:
-                bought, capacity[seat] = bought + 1, max(capacity[seat] - 1, 0)
-            if place is not None and repeats != "always" and (entry.is_committed or not entry.requested):
-                available[place, slice(None) if repeats == "never" else seat] = False
-        return bought + most_labels(available, capacity, repeats)
+        """An upper bound on the labels that the pool can yield, those that are bought included."""
+        counts, capacity = np.array(self.pool.counts, float), self.capacity.copy()
+        left, pairs_left = self.offered.T @ counts, float(counts @ (np.diff(self.offered.indptr) > 0))
+        used = {(entry.pair_id, entry.teacher) for entry in self._entries if entry.is_committed or not entry.requested}
+        used = {(pair_id, teacher) for pair_id, teacher in used if self.pool.place(pair_id) is not None}
+        for _, teacher in used:
+            left[self.seat[teacher]] -= 1
+        bought = [self.seat[entry.teacher] for entry in self._entries if entry.is_committed]
+        capacity -= np.bincount(bought, minlength=len(capacity))
+        left = np.where(self.offered.sum(0) > 0, np.inf, 0) if repeats == "always" else left
+        total = float(np.maximum(np.minimum(left, capacity), 0).sum())
+        return len(bought) + (min(total, max(pairs_left - len(dict(used)), 0)) if repeats == "never" else total)
+
+    def _style(self, places: Array) -> Array:
+        return np.reshape(
+            [style_differences(self.pool.at(place).pair) for place in places.tolist()], (-1, len(STYLES))
+        )
 
     def _check_categories(self) -> None:
         for teacher in self.teachers:

@@ -1,31 +1,36 @@
-"""The labelling loop: select, write down, ask, learn. Every rank follows it; the main one runs the dispatcher."""
+"""The labelling loop: select, write down, ask, learn. Every rank follows it; the main one has the dispatcher."""
 
 import logging
-from collections import defaultdict
+import time
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from torch import Tensor
 
-from dal_trl.data.records import Record
+from dal_trl.data.pair_pool import PairPool, set_id_of
 from dal_trl.design.group import Group
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.errors import TeacherError
-from dal_trl.labelling.dispatcher import Dispatcher, Waiting
-from dal_trl.labelling.index import ExistingLabel, RunIndex
+from dal_trl.labelling.batching import RoundPlan, min_batch, plan_round
+from dal_trl.labelling.dispatcher import Dispatcher
+from dal_trl.labelling.existing import ExistingLabel
+from dal_trl.labelling.index import RunIndex
+from dal_trl.labelling.people import Waiting, waiting_message
 from dal_trl.labelling.settings import LabellingSettings
-from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, Entry
-from dal_trl.teachers.base import Teacher
+from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, PASSED, Entry
+from dal_trl.teachers.base import Person, Teacher
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 # Features differ in their last digits with the batch they were in; that must not decide between equal pairs.
 TIE_TOLERANCE = 1e-4
+LEARNER_SETTINGS = ("strategy", "prior_precision", "repeats", "criterion", "batch", "initial_design", "focus")
 
 
 class WaitingForPeople(Exception):
-    """The run cannot go on until answers are imported."""
+    """The run cannot go on until answers come in."""
 
     def __init__(self, people: dict[str, Waiting]) -> None:
         self.people = people
@@ -34,50 +39,33 @@ class WaitingForPeople(Exception):
 class LabellingLoop:
     """Rounds that the ledger already holds are replayed, in the steps they first took, before any new one is opened.
 
-    That leaves the learner as it was, so a resumed run picks what an unbroken one would have.
+    That leaves the learner as it was, so a resumed run picks what an unbroken one would have. Nobody is asked about
+    the records `worthless`.
     """
 
-    def __init__(self, args: LabellingSettings, group: Group) -> None:
-        self._args, self.group = args, group
-        self._dispatcher: Dispatcher | None = None
-        self.round = 0
-        self.labels: list[Entry] = []
-        self.is_exhausted = False
-        self._outstanding: dict[int, Entry] = {}
-        self._committed: dict[int, float] = {}
-        self._pointed_out: set[tuple[int, str]] = set()
-
-    def open(
+    def __init__(
         self,
-        records: Sequence[Record],
+        args: LabellingSettings,
+        group: Group,
+        pool: PairPool,
         teachers: Sequence[Teacher],
-        existing: Sequence[ExistingLabel],
-        clusters: dict[str, list[str]],
-        worthless: Sequence[int] = (),
+        worthless: Sequence[int],
     ) -> None:
-        """Take the ledger and make every check that can be made before features and labels are paid for.
+        self._args, self.group, self._pool, self._teachers, self._worthless = args, group, pool, teachers, worthless
+        self._people = {seat: teacher for seat, teacher in enumerate(teachers) if isinstance(teacher, Person)}
+        self._dispatcher: Dispatcher | None = None
+        self._pointed_out: set[tuple[int, str]] = set()
+        self._announced: set[str] = set()
 
-        Nobody is asked about the pairs at the places `worthless`.
-        """
+    def open(self, existing: Sequence[ExistingLabel], clusters: dict[str, list[str]]) -> None:
+        """Take the ledger and make every check that can be made before features and labels are paid for."""
 
-        def open_dispatcher() -> list[Entry]:
-            self._dispatcher = Dispatcher(self._args, records, teachers)
-            self._dispatcher.prepare_teachers()
-            return self._dispatcher.open(existing, clusters)
+        def open_dispatcher() -> None:
+            self._dispatcher = Dispatcher(self._args, self._pool, self._teachers)
+            self._dispatcher.open(existing, clusters)
 
-        entries = self.group.on_main(open_dispatcher)
-        self.index = RunIndex(records, teachers, entries)
-        self._label_budget = self.index.label_budget(self._args)
-        self.planned_labels = self.index.planned_labels(self._args)
-        self.index.available[list(worthless)] = False
-        self.existing_labels = sum(entry.round == 0 for entry in entries)
-        self._recorded_rounds = max((entry.round for entry in entries), default=0)
-        self._opened_in: dict[int, list[Entry]] = defaultdict(list)
-        self._settled_in: dict[int | None, list[Entry]] = defaultdict(list)
-        for entry in entries:
-            self._settled_in[entry.settled_in].append(entry)
-            if entry.requested:
-                self._opened_in[entry.round].append(entry)
+        self.group.on_main(open_dispatcher)
+        self._read_ledger()
 
     def close(self) -> None:
         if self._dispatcher:
@@ -86,15 +74,13 @@ class LabellingLoop:
     def on_dispatcher(self, work: Callable[[Dispatcher], T]) -> T:
         return self.group.on_main(lambda: work(self._dispatcher))  # type: ignore[arg-type]
 
-    def start(self, z: Tensor, prior_mean: Tensor | None, feature_scale: Any) -> None:
-        args = self._args
+    def start(self, z: Any, prior_mean: Tensor | None, feature_scale: Any) -> None:
+        args, self._features = self._args, (z, prior_mean, feature_scale)
         self.learner = DualActiveLearner(
             z,
-            **self.index.learner_arguments(),
-            **{name: getattr(args, name) for name in ("strategy", "prior_precision", "repeats", "criterion", "batch")},
+            **self._learner_arguments,
+            **{name: getattr(args, name) for name in LEARNER_SETTINGS},
             seed=args.seed if args.data_seed is None else args.data_seed,
-            initial_design=args.initial_design,
-            focus=args.focus,
             prior_mean=prior_mean,
             exact=args.exact_selection,
             label_budget=self.planned_labels + self.existing_labels,
@@ -104,34 +90,42 @@ class LabellingLoop:
         )
         self._learn(self._settled_in[0])
 
+    def set_features(self, z: Any) -> None:
+        self._features = z, None, self._features[2]
+        self.learner.set_features(z, self._features[2])
+
     @property
     def spend(self) -> float:
         return sum(cost for number, cost in self._committed.items() if number not in self._outstanding)
 
     @property
-    def labelled_places(self) -> list[int]:
-        """The pair of each label, by its place in the pool."""
-        return [self.index.place[label.pair_id] for label in self.labels]
-
-    @property
     def bought(self) -> int:
         return len(self._committed) - len(self._outstanding)
 
+    @property
+    def labelled_places(self) -> list[int]:
+        """The pair of each label, by its place in the pool."""
+        return self.learner.model.labels.pairs.tolist()
+
     def advance(self, share: float, before_selecting: Callable[[], None]) -> None:
-        """Go on until this share of the budget is answered or outstanding."""
-        while self._progress() < share - 1e-9 or (
-            self.round < self._recorded_rounds and (share >= 1 or (share and not self.labels))
-        ):
+        """The paper's Algorithm 1, until this share of the budget is answered or outstanding."""
+        while True:
+            is_wanted = self._progress() < share - 1e-9
             if self.round < self._recorded_rounds:
+                if not (is_wanted or share >= 1 or (share and not self.labels)):
+                    return
                 self._replay_round()
-            elif self.is_exhausted or not self._open_round(before_selecting):
-                break
+            elif not (is_wanted and not self.is_exhausted and self._open_round(before_selecting)):
+                if not self._needs_people(share, is_wanted):
+                    break
+                self._wait()
+                continue
             if self.round == self._recorded_rounds:
-                self._collect()
-        if self._outstanding and (share >= 1 or self.is_exhausted or (share and not self.labels)):
-            self._wait()
+                self._ask_and_learn()
         if share and not self.labels:
-            raise TeacherError("The teachers passed on everything they were asked. Check that they can answer.")
+            raise TeacherError(
+                "The teachers passed on everything they were asked. `dal-trl status` gives the reasons."
+            )
 
     def catch_up(self) -> None:
         """Take in what the ledger holds, and ask nothing."""
@@ -139,6 +133,28 @@ class LabellingLoop:
             self._replay_round()
             if self.round == self._recorded_rounds:
                 self._learn(self._settled_in[self.round])
+
+    def _read_ledger(self) -> None:
+        entries, trust = self.on_dispatcher(lambda one: (one.ledger.entries(), one.ledger.setting("trusted", {})))
+        self.index = RunIndex(self._pool, self._teachers, entries)
+        self._learner_arguments = self.index.learner_arguments(self._worthless, self._args.trusted or [], trust)
+        self._label_budget = self.index.label_budget(self._args)
+        self.planned_labels = self.index.planned_labels(self._args)
+        self.existing_labels = sum(entry.round == 0 for entry in entries)
+        self.round, self._recorded_rounds = 0, max((entry.round for entry in entries), default=0)
+        self.labels: list[Entry] = []
+        self.is_exhausted = False
+        self._outstanding: dict[int, Entry] = {}
+        self._committed: dict[int, float] = {}
+        self._settled: dict[int, Entry] = {}
+        self._heard_from: dict[str, int] = {}
+        self._of_ranking: Counter[tuple[str, str | None]] = Counter()
+        self._opened_in: dict[int, list[Entry]] = defaultdict(list)
+        self._settled_in: dict[int | None, list[Entry]] = defaultdict(list)
+        for entry in entries:
+            self._settled_in[entry.settled_in].append(entry)
+            if entry.requested:
+                self._opened_in[entry.round].append(entry)
 
     def _progress(self) -> float:
         cost_budget = self._args.cost_budget
@@ -154,21 +170,21 @@ class LabellingLoop:
             self._learn(self._settled_in[self.round])
 
     def _open_round(self, before_selecting: Callable[[], None]) -> bool:
+        args, index = self._args, self.index
+        if not args.wait and len(self._people) == len(self._teachers) and self._busy():
+            return False
         before_selecting()
-        cost_budget = self._args.cost_budget
-        money = None if cost_budget is None else max(cost_budget - sum(self._committed.values()), 0.0)
-        size = int(min(self._args.query_size, self._label_budget - len(self._committed)))
-        query = self.learner.query(size, max_cost=money, allow_fewer=True)
-        if not len(query):
-            self.is_exhausted = True
-            if money is None or money >= self.index.cost[: len(self.index.teachers)].max():
+        money = None if args.cost_budget is None else max(args.cost_budget - sum(self._committed.values()), 0.0)
+        plan = RoundPlan(self.learner, index.cost, self._label_budget - len(self._committed), money, [])
+        least = {seat: min_batch(person, args) for seat, person in self._people.items()}
+        picks = plan_round(plan, args.query_size, least, self._busy())
+        if not picks:
+            self.is_exhausted = picks is not None
+            if self.is_exhausted and (money is None or money >= index.cost[: len(self._teachers)].max()):
                 logger.warning("Stopping under budget: no teacher who is worth asking can answer any pair left.")
             return False
-        picks = [
-            (self.index.pair(place), self.index.names[seat], float(self.index.cost[seat]))
-            for place, seat in zip(query.pairs.tolist(), query.teachers.tolist(), strict=True)
-        ]
-        self._note_opened(self.on_dispatcher(lambda dispatcher: dispatcher.ledger.open_round(picks)))
+        queries = [(self._pool.at(place).pair, index.names[seat], float(index.cost[seat])) for place, seat in picks]
+        self._note_opened(self.on_dispatcher(lambda dispatcher: dispatcher.ledger.open_round(queries)))
         self.round = self._recorded_rounds = self.round + 1
         return True
 
@@ -176,45 +192,95 @@ class LabellingLoop:
         self._outstanding.update((entry.number, entry) for entry in entries)
         self._committed.update((entry.number, entry.cost) for entry in entries)
 
-    def _collect(self) -> None:
-        """Ask what is outstanding, learn from the round, and stop if its people have not answered."""
+    def _ask_and_learn(self) -> None:
+        """Put what is outstanding to its teachers, and learn from the round."""
         unasked = [entry for entry in self._outstanding.values() if entry.status == OUTSTANDING]
         asked = self.on_dispatcher(lambda dispatcher: dispatcher.ask(unasked)) if unasked else []
         settled = self._settled_in[self.round] + [entry for entry in asked if entry.status != OUTSTANDING]
         self._learn(sorted(settled, key=lambda entry: entry.number))
-        people = {teacher.name for teacher in self.index.teachers if teacher.kind == "person"}
-        has_news = any(entry.teacher in people for entry in settled)
-        if not has_news and any(entry.round == self.round for entry in self._outstanding.values()):
-            self._wait()
         if self._outstanding:
-            self.on_dispatcher(lambda dispatcher: dispatcher.hand_out(list(self._outstanding.values())))
+            self._exchange_with_people()
+
+    def _busy(self) -> list[int]:
+        """People with a batch in hand. A run that waits keeps half a batch ahead of them; one that stops gives them
+        more once they have answered anything.
+        """
+
+        def is_busy(person: Person) -> bool:
+            rounds = [entry.round for entry in self._outstanding.values() if entry.teacher == person.name]
+            if self._args.wait or person.kind == "label_studio":
+                return len(rounds) > min_batch(person, self._args) // 2
+            return max(rounds, default=0) > self._heard_from.get(person.name, 0)
+
+        return [seat for seat, person in self._people.items() if is_busy(person)]
+
+    def _needs_people(self, share: float, is_blocked: bool) -> bool:
+        only_people = len(self._people) == len(self._teachers)
+        lacks_labels = not self.labels or (only_people and bool(self._busy()))
+        return bool(self._outstanding) and (is_blocked or share >= 1 or (share > 0 and lacks_labels))
 
     def _wait(self) -> None:
-        self.catch_up()
-        raise WaitingForPeople(
-            self.on_dispatcher(lambda dispatcher: dispatcher.hand_out(list(self._outstanding.values())))
-        )
+        """Return once something has come in, or stop the run if it is not to wait."""
+        has_news, people = self._exchange_with_people()
+        if not has_news and not self._args.wait:
+            raise WaitingForPeople(people)
+        if not has_news and not (places := {file for one in people.values() for file in one.files}) <= self._announced:
+            self._announced |= places
+            logger.info("%s", waiting_message(self._args.output_dir, people, is_patient=True))
+        while not has_news:
+            time.sleep(self._args.poll_seconds)
+            has_news = self._exchange_with_people()[0]
+
+    def _exchange_with_people(self) -> tuple[bool, dict[str, Waiting]]:
+        people, entries = self.on_dispatcher(lambda one: (one.people.exchange(), one.ledger.entries()))
+        news = [entry for entry in entries if entry.status != OUTSTANDING and self._settled.get(entry.number) != entry]
+        if any(entry.number in self._settled or entry.answered_by not in self.index.seat for entry in news):
+            # A corrected label or a new annotator changes the past, so the learner is made again from the ledger.
+            self._read_ledger()
+            self.start(*self._features)
+            self.catch_up()
+        elif news:
+            self._learn(news)
+            self.is_exhausted = False
+        return bool(news), people
 
     def _learn(self, settled: list[Entry]) -> None:
         for entry in settled:
             self._outstanding.pop(entry.number, None)
+            self._settled[entry.number] = entry
+            self._heard_from[entry.teacher] = max(self._heard_from.get(entry.teacher, 0), entry.settled_in or 0)
             if entry.status != ANSWERED:
                 del self._committed[entry.number]
-        self.learner.decline(*self._indices([entry for entry in settled if entry.status != ANSWERED]))
-        answered = [entry for entry in settled if entry.status == ANSWERED and entry.pair_id in self.index.place]
+        reopened = [entry for entry in settled if entry.status == PASSED and entry.withdrawn]
+        self.learner.release(*self._indices(reopened))
+        self.learner.decline(
+            *self._indices([e for e in settled if not e.is_label and not (e.status == PASSED and e.withdrawn)])
+        )
+        answered = [entry for entry in settled if entry.is_label and self._pool.place(entry.pair_id) is not None]
         places, asked = self._indices(answered)
         self.learner.update(
             places,
             [self.index.seat[str(entry.answered_by)] for entry in answered],
             [entry.preference for entry in answered],
-            margin=[self.index.records[place].margin or 0.0 for place in places],
+            margin=[self._pool.at(place).margin or 0.0 for place in places],
             asked=asked,
+            weight=[self._weight(entry, place) for entry, place in zip(answered, places, strict=True)],
         )
         self.labels += answered
         for seat, reason in sorted(self.learner.flagged_teachers.items() - self._pointed_out):
             self._pointed_out.add((seat, reason))
             logger.warning("After %d labels, it seems that %r %s.", len(self.labels), self.index.names[seat], reason)
 
-    def _indices(self, entries: list[Entry]) -> tuple[list[Any], list[Any]]:
-        present = [entry for entry in entries if entry.pair_id in self.index.place]
-        return [self.index.place[e.pair_id] for e in present], [self.index.seat[e.teacher] for e in present]
+    def _weight(self, entry: Entry, place: int) -> float:
+        """Answers read off one ranking of n responses count as n - 1 labels, and the rest as next to none."""
+        record, seat = self._pool[self._pool.located(place)[0]], self.index.seat[entry.teacher]
+        if not (
+            record.scores and entry.requested and seat < len(self._teachers) and self._teachers[seat].kind == "votes"
+        ):
+            return entry.weight
+        self._of_ranking[key := (set_id_of(entry.pair_id), entry.teacher)] += 1
+        return 1.0 if self._of_ranking[key] < len(record.responses) else len(record.responses) ** -2
+
+    def _indices(self, entries: list[Entry]) -> tuple[list[int], list[int]]:
+        present = [(place, e) for e in entries if (place := self._pool.place(e.pair_id)) is not None]
+        return [place for place, _ in present], [self.index.seat[entry.teacher] for _, entry in present]

@@ -8,21 +8,24 @@ from torch import Tensor
 
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.features.head import head_weight, set_head
-from dal_trl.features.pool_features import PoolFeatures, Sides
+from dal_trl.features.pool_features import PoolFeatures
+from dal_trl.features.tokenised import TokenisedPairs
 from dal_trl.labelling.loop import LabellingLoop
 
 
 class ModelLink:
     """`is_frozen` says that the backbone does not train, so that its features hold for the whole run."""
 
-    def __init__(self, model: Any, features: PoolFeatures, sides: Sides, loop: LabellingLoop, is_frozen: bool) -> None:
+    def __init__(
+        self, model: Any, features: PoolFeatures, pool: TokenisedPairs, loop: LabellingLoop, is_frozen: bool
+    ) -> None:
         self.model, self.features, self.is_frozen = model, features, is_frozen
-        self._sides, self._loop = sides, loop
+        self._pool, self._loop = pool, loop
         self._refreshed_at = (0, 0)  # the round and the labels at the last refresh
-        self._sums: list[Tensor] = []
+        self._sums: dict[int, Tensor] = {}
 
     def start(self, starting_head: Tensor | None) -> None:
-        z, self._reference = self.features.differences(self._sides, cached=True)
+        z, self._reference = self.features.differences(self._pool.texts, cached=True)
         self._scale = self.features.scale(z)
         self._loop.start(z, starting_head, self._scale)
 
@@ -30,25 +33,26 @@ class ModelLink:
         learner = self._loop.learner
         theta = learner.theta
         if centring and learner.num_labels:
-            self._sums.append(self.features.sums(self._labelled()[sum(map(len, self._sums)) :]))
-            theta = learner.centred_theta(torch.cat(self._sums), centring)
+            places = self._loop.labelled_places
+            new = sorted(set(places) - self._sums.keys())
+            self._sums |= dict(zip(new, self.features.sums([self._pool.sides(place) for place in new]), strict=True))
+            theta = learner.centred_theta(torch.stack([self._sums[place] for place in places]), centring)
         set_head(self.model, theta)
 
     def refresh_if_due(self, every: int | None) -> None:
         """New features for the pool: every so many rounds, or else when the labels have doubled."""
         loop, (last_round, last_labels) = self._loop, self._refreshed_at
         if loop.round - last_round >= every if every else len(loop.labels) >= max(2 * last_labels, 1):
-            z = self.features.differences(self._sides, cached=False)[0]
-            loop.learner.set_features(z, self._scale)
+            z = self.features.differences(self._pool.texts, cached=False)[0]
+            loop.set_features(z)
             self._refreshed_at = loop.round, len(loop.labels)
 
     def posterior(self) -> Posterior:
         """At the model's present head, on its present features."""
         learner, reference = self._loop.learner, self._reference
         if not self.is_frozen and learner.num_labels:
-            z, reference = self.features.differences(self._labelled(), cached=False)
+            z, reference = self.features.differences(
+                [self._pool.sides(place) for place in self._loop.labelled_places], cached=False
+            )
             learner = learner.refitted(z, self._scale)
         return replace(learner.posterior_at(head_weight(self.model)), reference=reference)
-
-    def _labelled(self) -> Sides:
-        return [self._sides[place] for place in self._loop.labelled_places]

@@ -17,6 +17,9 @@ class LabellingSettings(Protocol):
     prior_precision: float | str | None
     exact_selection: bool | None
     num_categories: int | None
+    trusted: list[str] | None
+    wait: bool
+    poll_seconds: float
     seed: int
     data_seed: int | None
     disable_tqdm: bool

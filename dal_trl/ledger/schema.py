@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from dal_trl.data.records import digest
 
 LEDGER_FILE = "ledger.sqlite"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 OUTSTANDING, ANSWERED, PASSED, RELEASED = "outstanding", "answered", "passed", "released"
 
@@ -27,9 +27,28 @@ CREATE TABLE queries (
     settled_in INTEGER,
     parent INTEGER REFERENCES queries (number)
 );
-PRAGMA user_version = {FORMAT_VERSION};
+PRAGMA user_version = 1;
 COMMIT;
 """
+# A new ledger takes the same steps as an old one: entry v leads from version v to v + 1.
+MIGRATIONS = [
+    SCHEMA,
+    """
+BEGIN IMMEDIATE;
+ALTER TABLE texts ADD COLUMN template TEXT NOT NULL DEFAULT '{}';
+ALTER TABLE queries ADD COLUMN reason TEXT;
+ALTER TABLE queries ADD COLUMN withdrawn INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE queries ADD COLUMN weight REAL NOT NULL DEFAULT 1;
+CREATE TABLE corrections (
+    query INTEGER NOT NULL REFERENCES queries (number),
+    old REAL,
+    new REAL,
+    time TEXT NOT NULL
+);
+PRAGMA user_version = 2;
+COMMIT;
+""",
+]
 
 
 @dataclass(frozen=True)
@@ -43,6 +62,9 @@ class Entry:
         answered_by: the teacher, or one of several annotators who work under that teacher's name.
         settled_in: the last round that had been opened when it stopped being outstanding.
         parent: the query that this is a further answer to.
+        reason: why it was passed. Version 1 kept none.
+        withdrawn: an answer that is paid for and no longer used, or a pass on a pair that may be asked again.
+        weight: below 1 for a pair taken from a ranking.
     """
 
     number: int
@@ -56,6 +78,13 @@ class Entry:
     answered_by: str | None
     settled_in: int | None
     parent: int | None
+    reason: str | None = None
+    withdrawn: bool = False
+    weight: float = 1.0
+
+    @property
+    def is_label(self) -> bool:
+        return self.status == ANSWERED and not self.withdrawn
 
     @property
     def task(self) -> str:
@@ -66,3 +95,13 @@ class Entry:
     def is_committed(self) -> bool:
         """Whether the budgets count it."""
         return bool(self.requested) and self.status in (OUTSTANDING, ANSWERED)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A change to the answer of the query numbered `query`. None stands for no label."""
+
+    query: int
+    old: float | None
+    new: float | None
+    time: str

@@ -1,18 +1,31 @@
 """The SQLite file that holds every query and answer of a run."""
 
+import errno
 import json
+import secrets
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
 from dal_trl._files import PathLike
+from dal_trl.data.pair_pool import PairPool, set_id_of
 from dal_trl.data.records import Pair
 from dal_trl.errors import InputError, LedgerError
-from dal_trl.ledger.schema import ANSWERED, FORMAT_VERSION, LEDGER_FILE, OUTSTANDING, PASSED, SCHEMA, Entry
+from dal_trl.ledger.schema import (
+    ANSWERED,
+    FORMAT_VERSION,
+    LEDGER_FILE,
+    MIGRATIONS,
+    OUTSTANDING,
+    PASSED,
+    Correction,
+    Entry,
+)
 
 SPARE_BYTES = 1 << 20
 
@@ -53,8 +66,19 @@ class Ledger:
 
     def pairs(self) -> dict[str, Pair]:
         """Every pair that has been asked about."""
-        rows = self._read("SELECT id, prompt, response_a, response_b, category FROM texts LEFT JOIN pool USING (id)")
-        return {row[0]: Pair(row[0], *map(json.loads, row[1:4]), category=row[4]) for row in rows}  # type: ignore[misc]
+        template = "template" if self._version > 1 else "'{}'"
+        pool = self.pool()
+        found = {}
+        for pair_id, *texts in self._read(f"SELECT id, prompt, response_a, response_b, {template} FROM texts"):
+            prompt, a, b, settings = map(json.loads, texts)
+            # A pair of a prompt's n responses has its category under that prompt's id.
+            category = pool.get(pair_id, pool.get(set_id_of(pair_id), (None, None)))[1]
+            found[pair_id] = Pair(pair_id, prompt, a, b, category, settings)
+        return found
+
+    def corrections(self) -> list[Correction]:
+        rows = self._read("SELECT * FROM corrections ORDER BY rowid") if self._version > 1 else []
+        return [Correction(*row) for row in rows]
 
     def pool(self) -> dict[str, tuple[str, str | None]]:
         """The digest and category of every pair that the run has seen."""
@@ -67,22 +91,31 @@ class Ledger:
         rows = self._read("SELECT value FROM settings WHERE key = ?", key)
         return json.loads(rows[0][0]) if rows else default
 
+    def run_id(self) -> str:
+        """Drawn once, so that the run can find what it has made elsewhere."""
+        if self.setting("run_id") is None:
+            self.set_setting("run_id", secrets.token_hex(4))
+        return self.setting("run_id")
+
     def set_setting(self, key: str, value: Any) -> None:
         with self.transaction() as database:
             database.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (key, json.dumps(value)))
 
-    def register_pool(self, pairs: Sequence[Pair]) -> None:
+    def register_pool(self, pool: PairPool) -> None:
         """Note the pool's digests and categories, after checking that no label now points at another text."""
-        current = {pair.id: pair for pair in pairs}
-        changed = [id_ for id_, old in self.pairs().items() if id_ in current and current[id_].digest != old.digest]
+        asked = [(old, found.pair) for old in self.pairs().values() if (found := pool.get(old.id))]
+        changed = [old.id for old, new in asked if new.digest != old.digest]
         if changed:
             raise InputError(
                 f"The text of {len(changed)} pairs has changed since they were asked about, first id {changed[0]!r}. "
-                "Restore the text, give the changed pairs new ids, or use a new `output_dir`."
+                "Restore the text, give the changed pairs new ids, or use a new `output_dir`. If the file is the same "
+                "and is now read as a known shape, pass `--shape none`."
             )
         with self.transaction() as database:
-            rows = ((pair.id, pair.digest, pair.category) for pair in pairs)
+            rows = ((pair.id, pair.digest, pair.category) for pair in (record.pair for record in pool))
             database.executemany("INSERT OR REPLACE INTO pool VALUES (?, ?, ?)", rows)
+            templates = ((json.dumps(new.template), new.id) for old, new in asked if new.template != old.template)
+            database.executemany("UPDATE texts SET template = ? WHERE id = ?", templates)
 
     def open_round(self, queries: Iterable[tuple[Pair, str, float]]) -> list[Entry]:
         """Write down (pair, teacher, cost) before anyone is asked."""
@@ -91,26 +124,36 @@ class Ledger:
             added = [self._insert(pair, teacher, number, cost, requested=True) for pair, teacher, cost in queries]
         return self.entries(since=added[0]) if added else []
 
-    def add_label(self, pair: Pair, teacher: str, preference: float, parent: Entry | None = None) -> None:
+    def add_label(
+        self, pair: Pair, teacher: str, preference: float, parent: Entry | None = None, weight: float = 1.0
+    ) -> None:
         """A label that was not requested: one the run starts from, or a further answer to the query `parent`."""
         with self.transaction() as database:
             number = self._insert(pair, teacher, parent.round if parent else 0, 0.0, requested=False)
             database.execute(
-                "UPDATE queries SET status = ?, preference = ?, answered_by = teacher, settled_in = ?, parent = ? "
-                "WHERE number = ?",
-                (ANSWERED, preference, self.last_round() if parent else 0, parent and parent.number, number),
+                "UPDATE queries SET status = ?, preference = ?, answered_by = teacher, settled_in = ?, parent = ?, "
+                "weight = ? WHERE number = ?",
+                (ANSWERED, preference, self.last_round() if parent else 0, parent and parent.number, weight, number),
             )
 
-    def settle(self, entry: Entry, preference: float | None, by: str | None = None, status: str | None = None) -> None:
+    def settle(
+        self,
+        entry: Entry,
+        preference: float | None,
+        by: str | None = None,
+        status: str | None = None,
+        reason: str | None = None,
+    ) -> None:
         """Record the answer to an outstanding query; None is a pass. A settled query is never overwritten."""
         status = status or (PASSED if preference is None else ANSWERED)
+        reason = (reason or "no reason given") if status == PASSED else None
 
         def write() -> None:
             with self.transaction() as database:
                 changed = database.execute(
-                    "UPDATE queries SET status = ?, preference = ?, answered_by = ?, settled_in = ? "
+                    "UPDATE queries SET status = ?, preference = ?, answered_by = ?, settled_in = ?, reason = ? "
                     "WHERE number = ? AND status = ?",
-                    (status, preference, by or entry.teacher, self.last_round(), entry.number, OUTSTANDING),
+                    (status, preference, by or entry.teacher, self.last_round(), reason, entry.number, OUTSTANDING),
                 )
             if changed.rowcount != 1:
                 raise InputError(f"{entry.task} is already settled, and its answer is kept.")
@@ -124,6 +167,16 @@ class Ledger:
             self.ran_out_of_space = True
             self._spare.unlink(missing_ok=True)
             write()
+
+    def correct(self, entry: Entry, preference: float | None) -> None:
+        """Replace an answer or, with None, withdraw an answer or a pass. The history is kept."""
+        old, now = entry.preference if entry.is_label else None, datetime.now(UTC).isoformat(timespec="seconds")
+        with self.transaction() as database:
+            database.execute("INSERT INTO corrections VALUES (?, ?, ?, ?)", (entry.number, old, preference, now))
+            database.execute(
+                "UPDATE queries SET preference = coalesce(?, preference), withdrawn = ? WHERE number = ?",
+                (preference, preference is None, entry.number),
+            )
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
@@ -144,6 +197,12 @@ class Ledger:
                     self._database.execute("ROLLBACK")
 
     def write_error(self, cause: object) -> LedgerError:
+        lacks_locks = getattr(cause, "errno", None) in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+        if lacks_locks or isinstance(cause, NotImplementedError) or "LOCK" in getattr(cause, "sqlite_errorname", ""):
+            return LedgerError(
+                f"The file system of {self.run} has no working locks ({cause}), so the ledger is not safe there. "
+                "Put `output_dir` on a local disk, or mount the share with locking."
+            )
         return LedgerError(
             f"The ledger {self.path} cannot be written ({cause}). Free some disk space or check the folder's "
             "permissions, then run the same thing again: recorded answers are kept."
@@ -157,29 +216,35 @@ class Ledger:
                 self._lock.acquire(timeout=0)
                 self._spare.write_bytes(b"\xff" * SPARE_BYTES)
             self._database = sqlite3.connect(self.path, timeout=60, isolation_level=None)
-            version = self._read("PRAGMA user_version")[0][0]
-            if version == 0 and self._lock:
-                self._database.executescript(SCHEMA)
+            self._version = self._read("PRAGMA user_version")[0][0]
+            for step in MIGRATIONS[self._version :] if self._lock else []:
+                self._database.executescript(step)
+                self._version += 1
         except Timeout as error:
             raise LedgerError(
                 f"Another process is writing to the run {self.run}. Wait for it to end, or use another `output_dir`."
             ) from error
-        except (OSError, sqlite3.Error) as error:
+        except (OSError, NotImplementedError, sqlite3.Error) as error:
             raise self.write_error(error) from error
-        if version > FORMAT_VERSION:
+        if self._version > FORMAT_VERSION:
             raise LedgerError(f"{self.path} was written by a newer dal-trl. Upgrade dal-trl to open it.")
 
     def _read(self, statement: str, *parameters: Any) -> list[Any]:
         try:
             return self._database.execute(statement, parameters).fetchall()
         except sqlite3.Error as error:
+            if "LOCK" in getattr(error, "sqlite_errorname", ""):
+                raise self.write_error(error) from error
             raise LedgerError(
                 f"{self.path} cannot be read as a ledger ({error}). Restore it from a copy, or use a new `output_dir`."
             ) from error
 
     def _insert(self, pair: Pair, teacher: str, round_: int, cost: float, requested: bool) -> int:
-        texts = (json.dumps(text, ensure_ascii=False) for text in (pair.prompt, pair.response_a, pair.response_b))
-        self._database.execute("INSERT OR IGNORE INTO texts VALUES (?, ?, ?, ?)", (pair.id, *texts))
+        texts = (
+            json.dumps(text, ensure_ascii=False)
+            for text in (pair.prompt, pair.response_a, pair.response_b, pair.template)
+        )
+        self._database.execute("INSERT OR IGNORE INTO texts VALUES (?, ?, ?, ?, ?)", (pair.id, *texts))
         cursor = self._database.execute(
             "INSERT INTO queries (round, pair_id, teacher, cost, requested, status) VALUES (?, ?, ?, ?, ?, ?)",
             (round_, pair.id, teacher, cost, requested, OUTSTANDING),

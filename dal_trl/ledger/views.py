@@ -1,9 +1,10 @@
 """What a ledger says, in the shapes that people and other tools want."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, PASSED, RELEASED
+from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, PASSED, RELEASED, Entry
 from dal_trl.ledger.store import Ledger
 
 TALLIED = (ANSWERED, OUTSTANDING, PASSED, RELEASED, "unrequested", "spent", "promised")
@@ -14,7 +15,7 @@ def labels(ledger: Ledger) -> Iterator[dict[str, Any]]:
     entries = ledger.entries()
     pairs = ledger.pairs()
     for entry in entries:
-        if entry.status == ANSWERED:
+        if entry.is_label:
             pair = pairs[entry.pair_id]
             yield {
                 "round": entry.round,
@@ -25,6 +26,7 @@ def labels(ledger: Ledger) -> Iterator[dict[str, Any]]:
                 "response_b": pair.response_b,
                 "category": pair.category,
                 "preference": entry.preference,
+                **pair.template,
             }
 
 
@@ -33,8 +35,9 @@ def trl_preferences(ledger: Ledger) -> Iterator[dict[str, Any]]:
     for label in labels(ledger):
         if label["preference"] != 0.5:
             sides = label["response_a"], label["response_b"]
+            template = {name: label[name] for name in ("tools", "chat_template_kwargs") if name in label}
             b_won = label["preference"] > 0.5
-            yield {"prompt": label["prompt"], "chosen": sides[b_won], "rejected": sides[not b_won]}
+            yield {"prompt": label["prompt"], "chosen": sides[b_won], "rejected": sides[not b_won], **template}
 
 
 def tally(ledger: Ledger) -> dict[str, dict[str, Any]]:
@@ -50,3 +53,29 @@ def tally(ledger: Ledger) -> dict[str, dict[str, Any]]:
         name: {key: round(value, 9) if key in money else int(value) for key, value in row.items()}
         for name, row in totals.items()
     }
+
+
+def details(ledger: Ledger) -> dict[str, dict[str, Any]]:
+    """By teacher, where it has any: passes by reason, labels withdrawn, and tokens used."""
+    found: dict[str, dict[str, Any]] = defaultdict(lambda: {"passes": Counter(), "withdrawn": 0, "tokens": {}})
+    for entry in ledger.entries():
+        if entry.status == PASSED and not entry.withdrawn:
+            found[entry.teacher]["passes"][(entry.reason or "not recorded").partition(":")[0]] += 1
+        elif entry.status == ANSWERED and entry.withdrawn:
+            found[entry.teacher]["withdrawn"] += 1
+    for name, tokens in ledger.setting("tokens", {}).items():
+        found[name]["tokens"] = tokens
+    return found
+
+
+def history(ledger: Ledger) -> Iterator[dict[str, Any]]:
+    """Every pass and correction."""
+    entries = {entry.number: entry for entry in ledger.entries()}
+
+    def about(entry: Entry) -> dict[str, Any]:
+        task = entries[entry.parent or entry.number].task
+        return {"task": task, "pair_id": entry.pair_id, "teacher": entry.answered_by or entry.teacher}
+
+    yield from (about(entry) | {"passed": entry.reason} for entry in entries.values() if entry.status == PASSED)
+    for change in ledger.corrections():
+        yield about(entries[change.query]) | {"old": change.old, "new": change.new, "time": change.time}

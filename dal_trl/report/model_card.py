@@ -8,7 +8,9 @@ from typing import Any
 import yaml
 
 from dal_trl.features.readout import Readout
-from dal_trl.report.wording import readout_in_words
+from dal_trl.report.wording import busiest, readout_in_words
+
+MOST_TEACHERS = 20
 
 
 def loading_example(model: Any, conversational: bool) -> str:
@@ -57,8 +59,8 @@ def model_card(
             "Accuracy of 'longer wins'": f"{summary['length_baseline_accuracy']:.1%}",
         }
     teachers = [
-        (teacher, about["kind"], about["labels"], f"{about['spent']:g}", about["flag"] or "")
-        for teacher, about in summary["teachers"].items()
+        (teacher, about["kind"], about["labels"], f"{about['spent']:g}", about["in_words"])
+        for teacher, about in busiest(summary["teachers"], MOST_TEACHERS).items()
     ]
     return "\n\n".join(
         [
@@ -69,8 +71,10 @@ def model_card(
             "Without dal-trl:",
             f"```python\n{example}\n```",
             _table(("Run", ""), [item for item in facts.items() if item[1] is not None]),
-            "## Teachers",
-            _table(("Teacher", "Kind", "Labels", "Spent", "Warning"), teachers),
+            "## Teachers"
+            if len(teachers) == len(summary["teachers"])
+            else f"## The busiest of {len(summary['teachers'])} teachers",
+            _table(("Teacher", "Kind", "Labels", "Spent", "Notes"), teachers),
             "Labels from `local` and `openai` teachers are model-labelled; `simulated` teachers are simulated.\n",
         ]
     )

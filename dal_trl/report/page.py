@@ -8,14 +8,15 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dal_trl._files import PathLike, write_text
-from dal_trl.data.records import plain_text
+from dal_trl.data.records import shown_texts
 from dal_trl.evaluation.metrics import hits
 from dal_trl.ledger.store import Ledger
 from dal_trl.report import plots
 from dal_trl.report.run_files import DIAGNOSTICS_FILE, SUMMARY_FILE, read_run_file
-from dal_trl.report.wording import readout_in_words
+from dal_trl.report.wording import busiest, readout_in_words, verdict
 
 REPORT_FILE = "report.html"
+MOST_LISTED = 30
 
 
 def write_report(runs: Sequence[PathLike], output: PathLike | None = None) -> Path:
@@ -24,8 +25,13 @@ def write_report(runs: Sequence[PathLike], output: PathLike | None = None) -> Pa
     names = names if len(set(names)) == len(names) else [str(run) for run in runs]
     summaries = {name: read_run_file(run, SUMMARY_FILE) for name, run in zip(names, runs, strict=True)}
     summary, diagnostics = summaries[names[0]], read_run_file(runs[0], DIAGNOSTICS_FILE)
-    measured = {name: found for name, found in summaries.items() if found["eval_accuracy"] is not None}
-    teachers = summary["teachers"]
+    measured = {
+        name: found for name, found in summaries.items() if found["eval_accuracy"] is not None and found["labels"]
+    }
+    teachers = busiest(summary["teachers"], plots.MOST_TEACHERS)
+    spend_is_labels = all(
+        line["spend"] == line["labels"] for one in measured.values() for line in [one, *one["rounds"]]
+    )
     height = 1.6 + 0.11 * len(teachers) + len(plots.shown_categories(teachers)) * max(0.3, 0.11 * len(teachers))
     environment = Environment(loader=PackageLoader("dal_trl.report", "."), autoescape=True, undefined=StrictUndefined)
     page = environment.get_template("page.html.jinja").render(
@@ -36,11 +42,17 @@ def write_report(runs: Sequence[PathLike], output: PathLike | None = None) -> Pa
         curves={
             f"Held-out {title} against {x}": plots.picture(plots.curves, measured, x, y)
             for y, title in (("eval_accuracy", "accuracy"), ("eval_log_loss", "log-loss"))
-            for x in (("labels", "spend") if measured else ())
+            for x in (["labels"] if spend_is_labels else ["labels", "spend"]) * bool(measured)
         },
-        rationality=plots.picture(plots.rationality, teachers, height=height),
-        workload=plots.picture(plots.workload, teachers, height=height),
-        held_out=_held_out(diagnostics),
+        verdict=verdict(summary, diagnostics),
+        teachers=busiest(summary["teachers"], MOST_LISTED),
+        plotted=len(teachers),
+        by_category=[
+            plots.picture(draw, teachers, height=height)
+            for draw in (plots.rationality, plots.workload)
+            if summary["labels"]
+        ],
+        held_out=_held_out(diagnostics) if summary["labels"] else None,
         gain=diagnostics["recent_gain"],
         doubtful=_doubtful(runs[0], diagnostics),
     )
@@ -70,7 +82,7 @@ def _doubtful(run: PathLike, diagnostics: dict[str, Any]) -> list[dict[str, Any]
     for item in diagnostics["doubtful"]:
         entry = entries[item["query"]]
         pair = pairs[entry.pair_id]
-        texts = [plain_text(text) for text in (pair.prompt, pair.response_a, pair.response_b)]
+        texts = shown_texts(pair)
         preferred, other = texts[:0:-1] if (entry.preference or 0) > 0.5 else texts[1:]
         labels.append(item | {"entry": entry, "prompt": texts[0], "preferred": preferred, "other": other})
     return labels

@@ -15,7 +15,7 @@ from scipy.special import expit
 from dal_trl.design.arrays import Array
 from dal_trl.evaluation.metrics import hits
 
-MOST_CATEGORIES = 60
+MOST_CATEGORIES, MOST_TEACHERS = 60, 10
 STYLE = {
     "text.parse_math": False,  # a dollar sign in a name is a dollar sign
     "svg.fonttype": "none",
@@ -42,10 +42,12 @@ def curves(axes: Any, summaries: Mapping[str, dict[str, Any]], x: str, y: str) -
     """Each run's held-out figure with its 95% band."""
     lines = {}
     for name, summary in summaries.items():
-        rounds = [line for line in summary["rounds"] if y in line]
+        # A run that stopped to wait has logged its last labels only in the summary itself.
+        rounds = list({line["labels"]: line for line in [*summary["rounds"], summary] if y in line}.values())
         at, value, error = (np.array([line[key] for line in rounds], float) for key in (x, y, f"{y}_se"))
+        top = 1 if y == "eval_accuracy" else np.inf
         (lines[name],) = axes.plot(at, value, marker="o", markersize=3)
-        axes.fill_between(at, value - 1.96 * error, value + 1.96 * error, alpha=0.15, linewidth=0)
+        axes.fill_between(at, *np.clip([value - 1.96 * error, value + 1.96 * error], 0, top), alpha=0.15, linewidth=0)
     if y == "eval_accuracy":
         for level in {summary["length_baseline_accuracy"] for summary in summaries.values()}:
             lines['"longer wins"'] = axes.axhline(level, color="grey", linestyle="--")
@@ -55,8 +57,8 @@ def curves(axes: Any, summaries: Mapping[str, dict[str, Any]], x: str, y: str) -
 
 
 def shown_categories(teachers: dict[str, Any]) -> list[str]:
-    names = list(next(iter(teachers.values()))["categories"])
-    busiest = sorted(names, key=lambda name: -sum(t["categories"][name]["labels"] for t in teachers.values()))
+    names = sorted({name for about in teachers.values() for name in about["categories"]})
+    busiest = sorted(names, key=lambda name: -sum(_cell(about, name, "labels", 0) for about in teachers.values()))
     return [name for name in names if name in busiest[:MOST_CATEGORIES]]
 
 
@@ -64,7 +66,7 @@ def rationality(axes: Any, teachers: dict[str, Any]) -> None:
     names, marks = shown_categories(teachers), []
     for seat, about in enumerate(teachers.values()):
         mean, low, high = (
-            [about["categories"][name][key] for name in names] for key in ("rationality", "low", "high")
+            [_cell(about, name, key, np.nan) for name in names] for key in ("rationality", "low", "high")
         )
         rows = np.arange(len(names)) + 0.7 * ((seat + 0.5) / len(teachers) - 0.5)
         marks += axes.plot(mean, rows, "o", markersize=4)
@@ -77,7 +79,7 @@ def workload(axes: Any, teachers: dict[str, Any]) -> None:
     names, bars = shown_categories(teachers), []
     left = np.zeros(len(names))
     for about in teachers.values():
-        counts = [about["categories"][name]["labels"] for name in names]
+        counts = [_cell(about, name, "labels", 0) for name in names]
         bars.append(axes.barh(range(len(names)), counts, left=left))
         left += counts
     _by_category(axes, names, bars, teachers, "labels")
@@ -89,7 +91,7 @@ def calibration(axes: Any, lead: Array) -> None:
     sure, right = [expit(np.abs(part)).mean() for part in bins], np.array([hits(part).mean() for part in bins])
     error = 1.96 * np.sqrt(right * (1 - right) / [len(part) for part in bins])
     axes.plot([0.5, 1], [0.5, 1], color="grey", linestyle="--")
-    axes.errorbar(sure, right, error, marker="o")
+    axes.errorbar(sure, right, [np.minimum(error, right), np.minimum(error, 1 - right)], marker="o")
     axes.set(xlabel="the model's confidence", ylabel="share right")
 
 
@@ -99,6 +101,10 @@ def length(axes: Any, lead: Array, length_lead: Array) -> None:
     axes.axhline(0, color="grey", linewidth=0.8)
     axes.axvline(0, color="grey", linewidth=0.8)
     axes.set(xlabel="winner's lead in characters", ylabel="winner's lead in reward")
+
+
+def _cell(about: dict[str, Any], category: str, key: str, missing: float) -> float:
+    return about["categories"].get(category, {}).get(key, missing)
 
 
 def _by_category(axes: Any, names: list[str], marks: list[Any], teachers: dict[str, Any], label: str) -> None:

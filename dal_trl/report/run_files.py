@@ -9,7 +9,7 @@ from dal_trl.errors import InputError
 
 SUMMARY_FILE = "summary.json"
 DIAGNOSTICS_FILE = "diagnostics.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def read_run_file(run: PathLike, name: str) -> dict[str, Any]:

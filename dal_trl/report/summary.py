@@ -1,6 +1,5 @@
 """What a run writes about itself: `summary.json`, and the details that only the report needs."""
 
-from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
@@ -8,13 +7,18 @@ import numpy as np
 from scipy.special import expit
 
 from dal_trl import __version__
-from dal_trl.design.arrays import Array
+from dal_trl.design.arrays import Array, host
+from dal_trl.design.head.likelihood import moderated
+from dal_trl.design.rationality.trusted import TrustedReward
 from dal_trl.evaluation.held_out import HeldOut
+from dal_trl.evaluation.ratings import rests_on_weak_head
+from dal_trl.evaluation.tastes import tastes_in_run
 from dal_trl.features.head import head_weight
 from dal_trl.features.readout import Readout
 from dal_trl.labelling.loop import LabellingLoop
 from dal_trl.ledger.views import tally
 from dal_trl.report.run_files import FORMAT_VERSION
+from dal_trl.report.wording import teacher_in_words
 
 DOUBTFUL_LABELS = 20
 
@@ -44,13 +48,14 @@ def diagnose(loop: LabellingLoop, held_out: HeldOut) -> dict[str, Any]:
     """Held-out leads, and the labels that a head fitted without their pair finds least likely."""
     mean, variance = loop.learner.out_of_sample_margins()
     y = np.array([label.preference for label in loop.labels], float)
-    b_wins = expit(mean / np.sqrt(1 + np.pi / 8 * variance))
+    b_wins = expit(moderated(mean, variance))
     agreement = y * b_wins + (1 - y) * (1 - b_wins)
     doubtful = [place for place in np.argsort(agreement)[:DOUBTFUL_LABELS] if agreement[place] < 0.5]
     return {
         "format_version": FORMAT_VERSION,
         "lead": _rounded(held_out.lead),
         "length_lead": held_out.length_lead.tolist(),
+        "over_length_se": held_out.error_over_length(),
         "recent_gain": held_out.recent_gain(),
         "doubtful": [{"query": loop.labels[i].number, "agreement": float(agreement[i])} for i in doubtful],
     }
@@ -63,30 +68,39 @@ def _readout(model: Any) -> dict[str, Any]:
 
 
 def _teachers(loop: LabellingLoop) -> dict[str, Any]:
-    learner, index = loop.learner, loop.index
-    totals = loop.on_dispatcher(lambda dispatcher: tally(dispatcher.ledger))
-    pairs = (index.pair(index.place[label.pair_id]) for label in loop.labels)
-    counts = Counter((label.answered_by, pair.category) for label, pair in zip(loop.labels, pairs, strict=True))
-    tables = [_rounded(table.cpu().numpy()) for table in (learner.rationality, *learner.rationality_interval())]
-    return {
-        name: {
+    """A teacher is rated in the categories that it has answered in or may be asked about."""
+    learner, index, model = loop.learner, loop.index, loop.learner.model
+    totals, labels = loop.on_dispatcher(lambda dispatcher: tally(dispatcher.ledger)), model.labels
+    counts = np.zeros((len(index.names), len(index.categories)), int)
+    np.add.at(counts, (labels.teachers, learner.categories[labels.pairs]), 1)
+    is_rated = index.askable_categories() | (counts > 0)
+    mean, low, high = (_rounded(host(table)) for table in (learner.rationality, *learner.rationality_interval()))
+    tastes = tastes_in_run(model, learner.categories) if isinstance(model, TrustedReward) else {}
+    is_weak = rests_on_weak_head(labels, learner.out_of_sample_margins()[0], learner.gold_pairs, len(counts))
+    is_weak &= (host(learner.rationality_std) > 1e-6).any(1) & learner.trusted
+    flags, teachers = learner.flagged_teachers, {}
+    for seat, name in enumerate(index.names):
+        teachers[name] = about = {
             "kind": index.teachers[seat].kind if seat < len(index.teachers) else "recorded",
-            "labels": sum(counts[name, category] for category in index.categories),
+            "labels": int(counts[seat].sum()),
             "spent": totals.get(name, {}).get("spent", 0.0),
-            "flag": learner.flagged_teachers.get(seat),
+            "cost": float(index.cost[seat]),
+            "flag": flags.get(seat),
+            "trusted": bool(learner.trusted[seat]),
+            "taste": tastes.get(seat),
+            "rests_on_weak_head": bool(is_weak[seat]),
             "categories": {
-                category or "all": {
-                    "labels": counts[name, category],
-                    **{
-                        key: table[seat][column]
-                        for key, table in zip(("rationality", "low", "high"), tables, strict=True)
-                    },
+                index.categories[column] or "all": {
+                    "labels": int(counts[seat, column]),
+                    "rationality": mean[seat][column],
+                    "low": low[seat][column],
+                    "high": high[seat][column],
                 }
-                for column, category in enumerate(index.categories)
+                for column in np.flatnonzero(is_rated[seat]).tolist()
             },
         }
-        for seat, name in enumerate(index.names)
-    }
+        about["in_words"] = teacher_in_words(about, about["labels"])
+    return teachers
 
 
 def _rounded(values: Array) -> list[Any]:

@@ -20,7 +20,7 @@ TUNES = ("head", "lora", "full")
 _LEAST = {
     **dict.fromkeys(["label_budget", "query_size", "num_categories", "max_pool_size"], 1),
     **dict.fromkeys(["refresh_every", "tokens_per_batch"], 1),
-    **dict.fromkeys(["cost_budget", "initial_design", "replay_ratio"], 0),
+    **dict.fromkeys(["cost_budget", "initial_design", "replay_ratio", "poll_seconds"], 0),
 }
 
 
@@ -65,6 +65,9 @@ class ActiveRewardConfig(RewardConfig):
     readout_layer: int | None = _setting(None, "How many layers are kept, in place of the read-out's own number.")
     pooling: str | None = _setting(None, "last or mean, in place of the read-out's own.")
     length_term: bool | None = _setting(None, "Whether length has a term of its own. By default with middle.")
+    trusted: list[str] | None = _setting(None, "Names or patterns of teachers to trust, besides people.")
+    wait: bool = _setting(False, "Wait for people's answers and run to the end of the budget, instead of stopping.")
+    poll_seconds: float = _setting(5.0, "With `wait`: how often to look for answers.")
 
     def __post_init__(self) -> None:
         self.check()
@@ -88,7 +91,7 @@ class ActiveRewardConfig(RewardConfig):
         check_choice("feature_dtype", self.feature_dtype, FEATURE_DTYPES)
         for name, least in _LEAST.items():
             value = getattr(self, name)
-            whole = name not in ("cost_budget", "replay_ratio")
+            whole = name not in ("cost_budget", "replay_ratio", "poll_seconds")
             if value is not None and (
                 isinstance(value, str) or not least <= value < math.inf or (whole and value % 1)
             ):

@@ -2,15 +2,17 @@
 
 import logging
 import os
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
 from dal_trl._files import PathLike
+from dal_trl.data.pair_pool import as_pairs
 from dal_trl.data.records import Record, digest
 from dal_trl.data.shapes.pairs import PairSet, read_pairs
 from dal_trl.errors import InputError
-from dal_trl.labelling.index import ExistingLabel, check_teachers, merge_existing
+from dal_trl.labelling.existing import ExistingLabel, merge_existing
+from dal_trl.labelling.index import check_teachers
 from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.recorded import dataset_teachers
 from dal_trl.teachers.roster import load_teachers
@@ -34,11 +36,13 @@ def read_inputs(
     teachers: Sequence[Teacher] | PathLike | None,
     existing_labels: Any,
     stream_limit: int,
+    check_earlier_run: Callable[[Sequence[Teacher] | None], object],
 ) -> Inputs:
-    pool = [] if train_dataset is None else read_records(train_dataset, stream_limit)
+    pool = [] if train_dataset is None else read_records(train_dataset, stream_limit, is_logged=True)
     if not pool:
         raise InputError("The pool is empty. Give `train_dataset` at least one pair.")
     teachers = load_teachers(teachers) if isinstance(teachers, str | os.PathLike) else teachers
+    check_earlier_run(teachers)
     teachers = dataset_teachers(pool) if teachers is None else list(teachers)
     check_teachers(teachers)
     existing = [] if existing_labels is None else merge_existing(pool, read_records(existing_labels, stream_limit))
@@ -48,17 +52,21 @@ def read_inputs(
     )
 
 
-def read_records(source: Any, stream_limit: int) -> list[Record]:
+def read_records(source: Any, stream_limit: int, is_logged: bool = False) -> list[Record]:
     """Copies, which the run is free to give categories to."""
     is_stream = not isinstance(source, Sized | PairSet | os.PathLike)
     found = read_pairs(source, limit=stream_limit if is_stream else None)
     if is_stream:
         logger.info("Read %d pairs from the stream; `max_pool_size` is %d.", len(found.records), stream_limit)
+    if is_logged and found.records:
+        logger.info("%s", found.in_words())
     return [replace(record) for record in found.records]
 
 
 def decided_records(source: Any, stream_limit: int) -> list[Record]:
-    records = [record for record in read_records(source, stream_limit) if record.is_decided or _is_ranked(record)]
+    records = [
+        record for record in as_pairs(read_records(source, stream_limit)) if record.is_decided or _is_ranked(record)
+    ]
     if not records:
         raise InputError("The held-out set has no pair with a winner. Give it `chosen`/`rejected`, `gold` or `votes`.")
     return records

@@ -45,9 +45,8 @@ class Rounds(TrainerCallback):
         earlier = len(loop.labels)
         loop.advance(min((number + 1) / schedule.rounds, 1), before_selecting)
         self._solve_head_if_due(state.global_step)
-        preferences = [float(label.preference or 0) for label in loop.labels]
-        self.examples.set_labels(loop.labelled_places, preferences, loop.learner.label_rationality.tolist())
-        self.sampler.start_round(number, earlier, len(loop.labels))
+        self.examples.set_labels(loop.labelled_places, *loop.learner.training_targets())
+        self.sampler.start_round(number, min(earlier, len(self.examples)), len(self.examples))
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self.is_temporary_save = False

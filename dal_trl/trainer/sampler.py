@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset, Sampler
 
+from dal_trl.design.arrays import Array
 from dal_trl.features.tokenised import TokenisedPairs
 from dal_trl.trainer.trl_datasets import Example, example
 
@@ -39,33 +40,33 @@ class AnsweredQueries(Dataset[Example]):
 
     def __init__(self, pool: TokenisedPairs) -> None:
         self._pool, self._has_margins = pool, any(record.margin is not None for record in pool.records)
-        self._labels: list[tuple[int, float, float]] = []
+        self._labels: list[tuple[int, float, float, float]] = []
 
-    def set_labels(self, pairs: Sequence[int], preferences: Sequence[float], rationality: Sequence[float]) -> None:
-        self._labels = list(zip(pairs, preferences, rationality, strict=True))
+    def set_labels(self, pairs: Sequence[int], preferences: Array, rationality: Array, weights: Array) -> None:
+        self._labels = list(zip(pairs, preferences.tolist(), rationality.tolist(), weights.tolist(), strict=True))
 
     def __len__(self) -> int:
         return len(self._labels)
 
     def __getitem__(self, index: int) -> Example:
-        pair, preference, rationality = self._labels[index]
-        both, b_won = self._pool.sides[pair], preference > 0.5
+        pair, preference, rationality, weight = self._labels[index]
+        both, b_won = self._pool.sides(pair), preference > 0.5
         found = example(
-            both[b_won], both[not b_won], self._pool.records[pair].margin or 0.0 if self._has_margins else None
+            both[b_won], both[not b_won], self._pool.records.at(pair).margin or 0.0 if self._has_margins else None
         )
         found |= {name: found[name].tolist() for name in ("chosen_ids", "rejected_ids")}
-        return found | {"preference": max(preference, 1 - preference), "rationality": rationality}
+        return found | {"preference": max(preference, 1 - preference), "rationality": rationality, "weight": weight}
 
 
 @dataclass
 class WeightedCollator:
-    """TRL's collator or the user's, with `preference` and `rationality` added to its batch."""
+    """TRL's collator or the user's, with `preference`, `rationality` and `weight` added to its batch."""
 
     collator: Callable[[list[dict[str, Any]]], dict[str, Any]]
 
     def __call__(self, examples: list[dict[str, Any]]) -> dict[str, Any]:
         weights = {
             name: torch.tensor([one.pop(name) for one in examples], dtype=torch.float32, device="cpu")
-            for name in ("preference", "rationality")
+            for name in ("preference", "rationality", "weight")
         }
         return {**self.collator(examples), **weights}

@@ -16,7 +16,7 @@ import torch
 from peft import PeftModel
 from torch import Tensor
 from torch.utils.data import DataLoader
-from transformers import Trainer
+from transformers import PrinterCallback, ProgressCallback, Trainer
 from transformers.trainer_utils import TrainOutput
 from trl import RewardTrainer
 
@@ -38,10 +38,11 @@ from dal_trl.features.readout import Readout
 from dal_trl.features.saved_model import merged_copy, save_posterior
 from dal_trl.features.tokenised import TokenisedPairs
 from dal_trl.labelling.categories import assign_categories
-from dal_trl.labelling.dispatcher import Waiting, earlier_run, waiting_message
 from dal_trl.labelling.index import RunIndex
 from dal_trl.labelling.loop import LabellingLoop, WaitingForPeople
 from dal_trl.labelling.model_link import ModelLink
+from dal_trl.labelling.people import Waiting, waiting_message
+from dal_trl.labelling.reconcile import earlier_run
 from dal_trl.report.model_card import loading_example, model_card
 from dal_trl.report.run_files import DIAGNOSTICS_FILE, SUMMARY_FILE
 from dal_trl.report.summary import diagnose, summarise
@@ -49,6 +50,7 @@ from dal_trl.teachers.base import Teacher
 from dal_trl.trainer import checkpoints, trl_datasets, trl_private
 from dal_trl.trainer.config import ActiveRewardConfig
 from dal_trl.trainer.inputs import Inputs, count_seen_prompts, decided_records, read_inputs
+from dal_trl.trainer.log_lines import LogLines
 from dal_trl.trainer.loss import rational_loss
 from dal_trl.trainer.model_setup import check_head_is_saved, only_head_trainable, resolve_tuning, set_up_model
 from dal_trl.trainer.rounds import Rounds
@@ -95,16 +97,20 @@ class ActiveRewardTrainer(RewardTrainer):
         args.tune = resolve_tuning(args.tune if args.tune_was_given else None, model, kwargs.get("peft_config"))
         logger.info("dal-trl: tune=%s, strategy=%s.", args.tune, args.strategy)
 
-        inputs = read_inputs(train_dataset, eval_dataset, teachers, existing_labels, args.max_pool_size)
+        self.group = Group.world()
+
+        def read_ledger(teachers: Sequence[Teacher] | None) -> Any:
+            return self.group.on_main(lambda: earlier_run(args.output_dir, teachers))
+
+        inputs = read_inputs(train_dataset, eval_dataset, teachers, existing_labels, args.max_pool_size, read_ledger)
         self.teachers, self._existing = inputs.teachers, inputs.existing
         self._set_up_trl(model, args, data_collator, bool(inputs.held_out), kwargs)
-        self.group = Group.world()
         self._tokenise(inputs, isinstance(eval_dataset, Mapping))
-        saved_categories, entries = self.group.on_main(lambda: earlier_run(args.output_dir))
+        saved_categories, entries = read_ledger(self.teachers)
         self.clusters = assign_categories(
             self.records, self.model, self.processing_class, args, len(self.teachers), saved_categories, self.group
         )
-        self._plan(RunIndex(self.records, self.teachers, entries).planned_labels(args), len(self._existing))
+        self._plan(RunIndex(self._pool.records, self.teachers, entries).planned_labels(args), len(self._existing))
         self.lineage = ""
         self.learner: DualActiveLearner | None = None
         self.posterior: Posterior | None = None
@@ -117,10 +123,10 @@ class ActiveRewardTrainer(RewardTrainer):
         """Spend the budget and train. On an `output_dir` that holds a run, this continues it."""
         self.args.check()
         self.waiting_for = {}
-        with closing(LabellingLoop(self.args, self.group)) as loop:
-            loop.open(self.records, self.teachers, self._existing, self.clusters, self._alike)
+        with closing(LabellingLoop(self.args, self.group, self._pool.records, self.teachers, self._alike)) as loop:
+            loop.open(self._existing, self.clusters)
             self._plan(loop.planned_labels, loop.existing_labels)
-            link = ModelLink(self.model, self._features(), self._pool.sides, loop, self.args.tune == "head")
+            link = ModelLink(self.model, self._features(), self._pool, loop, self.args.tune == "head")
             link.start(self.starting_head)
             self.learner = loop.learner
             checkpoint = self._checkpoint_to_resume(resume_from_checkpoint)
@@ -131,6 +137,7 @@ class ActiveRewardTrainer(RewardTrainer):
             finally:
                 self.remove_callback(rounds)
                 self._rounds = None
+            self.learner = loop.learner
             if not link.is_frozen:
                 loop.catch_up()
             self.posterior = self._posterior_of(link)
@@ -157,8 +164,8 @@ class ActiveRewardTrainer(RewardTrainer):
         return epochs, plan.steps_per_round, examples, samples, batch, plan.batches_per_round, plan.total_steps
 
     def training_step(self, *args: Any, **kwargs: Any) -> Tensor:
-        if self.args.tune == "head" and self._rounds and self.learner:
-            return torch.tensor(self.learner.loss, device=self.args.device)  # solved as the round began
+        if self.args.tune == "head" and self._rounds:
+            return torch.tensor(self._rounds.loop.learner.loss, device=self.args.device)  # solved as the round began
         return super().training_step(*args, **kwargs)
 
     def compute_loss(
@@ -167,11 +174,12 @@ class ActiveRewardTrainer(RewardTrainer):
         """TRL's loss, with each margin multiplied by the batch's `rationality` if it has one."""
         inputs = dict(inputs)
         rationality, preference = inputs.pop("rationality", None), inputs.pop("preference", None)
+        weight = inputs.pop("weight", None)
         loss, outputs = super().compute_loss(model, inputs, True, num_items_in_batch)
         if rationality is not None:
             chosen, rejected = outputs.logits.chunk(2)
             centring = self.args.center_rewards_coefficient
-            loss = rational_loss(chosen, rejected, rationality, preference, inputs.get("margin"), centring)
+            loss = rational_loss(chosen, rejected, rationality, preference, inputs.get("margin"), centring, weight)
         elif not self.model.training:
             chosen, rejected = outputs.logits.detach().flatten().chunk(2)
             self._evaluated_leads.append(host(self.accelerator.gather_for_metrics(chosen - rejected)))
@@ -228,7 +236,7 @@ class ActiveRewardTrainer(RewardTrainer):
         if self.args.should_save and lacks_base and checkpointing:
             checkpoints.unlink_from_base(folder)
         elif self.args.should_save and posterior:
-            ids = self._pool.sides[0][0].ids.tolist()
+            ids = self._pool.texts[0][0].ids.tolist()
             save_posterior(posterior, folder, self.model, ids[:-1][:PROBE_TOKENS] + ids[-1:])
             if not self._rounds:
                 write_json(folder / SUMMARY_FILE, self.summary)
@@ -266,6 +274,9 @@ class ActiveRewardTrainer(RewardTrainer):
         finally:
             args.model_init_kwargs = loading
         check_head_is_saved(self.model)
+        for printer in (PrinterCallback, ProgressCallback):
+            if self.pop_callback(printer):
+                self.add_callback(LogLines)
         if own := readout_model_of(self.model):
             own.score.float()
             self.data_collator: Any = trl_datasets.ResponseCollator(self.data_collator)
@@ -278,7 +289,7 @@ class ActiveRewardTrainer(RewardTrainer):
         self._encoder = encoder = TextEncoder.for_pool(self.model, self.processing_class, inputs.pool[0])
         self._pool = pool = TokenisedPairs.of(inputs.pool, encoder, self.args.max_length)
         held = {name: TokenisedPairs.of(part, encoder, self.args.max_length) for name, part in inputs.held_out.items()}
-        self.records, self.held_out = pool.records, HeldOut(list(held.values()), self.group)
+        self.records, self.held_out = list(pool.records), HeldOut(list(held.values()), self.group)
         self.is_conversational = encoder.conversational
         self.dropped_for_length, self.eval_dropped_for_length = pool.dropped, self.held_out.dropped
         limit = encoder.longest(self.args.max_length)
@@ -286,7 +297,7 @@ class ActiveRewardTrainer(RewardTrainer):
         if not pool.records:
             raise InputError(f"All {pool.dropped} pairs are longer than {cause}. Raise that, or give shorter pairs.")
         if pool.dropped or self.held_out.dropped:
-            counts = pool.dropped, len(inputs.pool), self.held_out.dropped, cause
+            counts = pool.dropped, pool.dropped + pool.records.pair_count, self.held_out.dropped, cause
             logger.warning("Dropped %d of %d pool pairs and %d held-out pairs for length (%s).", *counts)
         self._alike = pool.alike()
         if self._alike:
@@ -294,8 +305,8 @@ class ActiveRewardTrainer(RewardTrainer):
                 "%d pairs have the same tokens on both sides. Nobody is asked about them.", len(self._alike)
             )
         self._seen_prompts = count_seen_prompts(pool.records, self.held_out.records)
-        encoder.check_marker(side for both in pool.sides for side in both)
-        self._features().check(pool.sides[0][0])
+        encoder.check_marker(side for both in pool.texts for side in both)
+        self._features().check(pool.texts[0][0])
         self.train_dataset, self.answered_queries = trl_datasets.pool_dataset(pool), AnsweredQueries(pool)
         held_sets = {name: trl_datasets.held_out_dataset(part) for name, part in held.items()}
         self.eval_dataset = held_sets if has_named_sets else held_sets.get("")
@@ -375,7 +386,7 @@ class ActiveRewardTrainer(RewardTrainer):
             "status": "waiting" if self.waiting_for else "finished",
             **{name: getattr(self.args, name) for name in ("tune", "strategy", "seed", "label_budget", "cost_budget")},
             **figures,
-            "pool_pairs": len(self.records),
+            "pool_pairs": self._pool.records.pair_count,
             "dropped_for_length": self.dropped_for_length,
             "pairs_tokenised_alike": len(self._alike),
             "eval_pairs_with_a_pool_prompt": self._seen_prompts,

@@ -26,7 +26,7 @@ def example(chosen: Encoded, rejected: Encoded, margin: float | None) -> Example
 
 
 def pool_dataset(pairs: TokenisedPairs) -> Dataset:
-    """Side a stands under `chosen`, whichever won."""
+    """Side a stands under `chosen`, whichever won. A prompt with n responses shows its first pair."""
     return _dataset(pairs, [False] * len(pairs.records))
 
 
@@ -63,7 +63,7 @@ def _dataset(pairs: TokenisedPairs, b_first: Sequence[bool]) -> Dataset:
     has_margins = any(record.margin is not None for record in pairs.records)
     rows = [
         example(both[swap], both[not swap], record.margin or 0.0 if has_margins else None)
-        for record, both, swap in zip(pairs.records, pairs.sides, b_first, strict=True)
+        for record, both, swap in zip(pairs.records, pairs.texts, b_first, strict=True)
     ]
     names = rows[0] if rows else ("chosen_ids", "rejected_ids")
     return Dataset.from_dict({name: [row[name] for row in rows] for name in names})

@@ -28,7 +28,7 @@ TAKEN_OUT = {
     "bonus": {"CURIOSITY": 0.0},
     "trials": {"TRIAL_LABELS": 0},
     "anchor's share": {"ANCHOR_SHARE": 0.0},
-    "Thompson draws": {"DRAW_SHARE": 0.0, "FULL_DRAWS_AT": np.inf},
+    "bonus or trials": {"CURIOSITY": 0.0, "TRIAL_LABELS": 0},
 }
 # Rationality, what the learner is told of it, and cost.
 PANELS = {

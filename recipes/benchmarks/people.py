@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -41,6 +41,7 @@ class VotedPairs:
     @staticmethod
     def embedded(args: argparse.Namespace, readout: str) -> "VotedPairs":
         records = [record for record in read_pairs(args.votes).records if _by_people(record, args.people)]
+        records = [_with_blank_line(record) for record in records]
         model, tokenizer = load_classifier(args.model_name_or_path, readout=ReadoutChoice(readout), dtype=args.dtype)
         records, z = embed_records(records, model, tokenizer)
         return VotedPairs(records, z, Readout.of(model.config), [_by_people(r, args.people) for r in records])
@@ -59,6 +60,14 @@ class VotedPairs:
 
     def towards_winner(self, z: torch.Tensor, pairs: np.ndarray) -> torch.Tensor:
         return z[pairs] * torch.from_numpy(self.b_leads[pairs]).to(z.dtype)[:, None]
+
+
+def _with_blank_line(record: Record) -> Record:
+    """TRL joins prompt and response with nothing between. Running them together costs `last` several points."""
+    pair = record.pair
+    if not isinstance(pair.prompt, str) or pair.prompt.endswith(("\n", " ", "Assistant:")):
+        return record
+    return replace(record, pair=replace(pair, prompt=pair.prompt + "\n\n" * bool(pair.prompt)))
 
 
 def _by_people(record: Record, pattern: str) -> list[float]:

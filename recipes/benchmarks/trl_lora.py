@@ -41,7 +41,7 @@ def lora_leads(
         trainer.train()
     records = [world.records[place] for place in held]
     a, b = zip(
-        *TextEncoder.for_pool(trainer.model, trainer.processing_class, records[0]).encode_pairs(records), strict=True
+        *TextEncoder.for_pool(trainer.model, trainer.processing_class, records[0]).encode_records(records), strict=True
     )
     autocast = torch.bfloat16 if config.bf16 else None
     return (Embedder(trainer.model, autocast=autocast).pairs(a, b)[0].double() @ head_weight(trainer.model)).numpy()

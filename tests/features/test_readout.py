@@ -40,7 +40,7 @@ def encoded(folder, rows, tokenizer=None):
     model, own = load_classifier(folder, readout=ReadoutChoice("middle"))
     records = read_pairs(rows).records
     encoder = TextEncoder.for_pool(model, tokenizer or own, records[0])
-    return model, encoder, records, encoder.encode_pairs(records)
+    return model, encoder, records, list(encoder.encode_records(records))
 
 
 @pytest.mark.parametrize("architecture", ["llama", "gemma3_text", "gpt2", "bert"])

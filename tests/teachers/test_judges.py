@@ -2,14 +2,19 @@
 
 import json
 import math
+import sqlite3
 import threading
 import time
+from contextlib import closing
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from dal_trl import LocalJudge, OpenAIJudge, Pair, load_teachers
+from dal_trl import LocalJudge, OpenAIJudge, Pair, Teacher, load_teachers
+from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.errors import InputError, TeacherError
+from dal_trl.ledger.schema import SCHEMA
+from dal_trl.ledger.store import Ledger
 from dal_trl.teachers.judging import question, read_verdict
 from tests import tiny
 from tests.helpers import labels_of, trained
@@ -27,6 +32,11 @@ def says(text, chances=None):
     rivals = [{"token": token, "logprob": math.log(chance)} for token, chance in (chances or {}).items()]
     logprobs = {"content": [{"token": text, "logprob": 0, "top_logprobs": rivals}]} if chances else None
     return 200, {"choices": [{"index": 0, "message": {"role": "assistant", "content": text}, "logprobs": logprobs}]}
+
+
+def passes_of(run):
+    with Ledger(run) as ledger:
+        return [entry for entry in ledger.entries() if entry.status == "passed" and not entry.withdrawn]
 
 
 def b_is_good(request):
@@ -107,9 +117,146 @@ def test_position_bias_cancels_and_log_probabilities_refine(serve):
     assert replies(judge, [PAIR]) == [pytest.approx((0.75 + 0.9) / 2)]
 
 
-@pytest.mark.parametrize("reply", [says("Hard to say"), says(None), (200, {"choices": []}), (200, b"<html>")])
-def test_an_unreadable_reply_is_a_pass(reply, serve):
-    assert replies(serve(lambda *_: reply)[0], [PAIR]) == [None]
+def fair(request):
+    return says("AB"[b_is_good(request)])
+
+
+def text_of(request):
+    return request["messages"][0]["content"]
+
+
+def failure(status, message, **more):
+    return status, {"error": {"message": message, **more}}
+
+
+@pytest.mark.parametrize("fault", [failure(200, "Upstream error", code=502), (200, b"<html>"), (200, {"choices": []})])
+def test_a_servers_fault_is_retried_then_named_and_asked_again_later(fault, serve, base, tmp_path):
+    is_down = [True]
+    judge, requests = serve(
+        lambda r, n: fault if n == 3 or (n > 21 and is_down) else fair(r), concurrency=1, max_retries=1
+    )
+    with pytest.raises(TeacherError, match="'judge' failed.* 200 .*Run again when the server is back"):
+        trained(base, tmp_path, teachers=[judge])
+    assert len(labels_of(tmp_path)) == 10 and len(requests) == 23
+    is_down.clear()
+    assert trained(base, tmp_path, teachers=[judge]).summary["labels"] == 30 and not passes_of(tmp_path)
+
+
+ODD_PAIRS = {
+    "refused": [
+        failure(400, "Invalid prompt: your prompt was flagged", code="invalid_prompt"),
+        failure(403, "Your input was flagged by moderation", metadata={"flagged_input": "temperature"}),
+        (200, {"choices": [{"message": {"content": None}, "finish_reason": "content_filter"}]}),
+    ],
+    "too long": [
+        failure(400, "prompt is too long: 250000 tokens > 200000 maximum"),
+        (400, {"message": "The prompt (total length 9000) is longer than the maximum model length of 8192"}),
+        (422, {"error": "Input validation error: `inputs` tokens + `max_new_tokens` must be <= 4096"}),
+        (200, says("A")[1] | {"usage": {"prompt_tokens": 256}}),
+    ],
+    "no verdict in the reply": [says("Hard to say"), says(None)],
+    "the request was rejected": [failure(400, "No.")],
+    "the server fails on this pair": [failure(500, "Internal error")],
+}
+
+
+@pytest.mark.parametrize(
+    ("reason", "reply"), [(reason, reply) for reason, some in ODD_PAIRS.items() for reply in some]
+)
+@pytest.mark.parametrize("others", [0, 2])
+def test_a_pair_that_it_will_not_judge_is_passed_with_the_reason(reason, reply, others, serve):
+    judge, _ = serve(lambda r, _: reply if "barn" in text_of(r) else fair(r), concurrency=1, max_retries=0)
+    assert replies(judge, [Pair("odd", "barn " * 600, " rude", " kind")] + [PAIR] * others) == [None] + [1] * others
+    assert judge.pass_reasons["odd"].startswith(f"{reason}: ")
+
+
+@pytest.mark.parametrize(
+    ("reply", "settings", "message"),
+    [
+        (says("Both have merit."), {}, "'Both have merit.'.*easy pair"),
+        (failure(400, "Unknown field: colour"), {"request": {"colour": 1}}, "Unknown field: colour.*`request`"),
+        (failure(404, "No such model"), {}, "404.*`model`"),
+        (
+            (200, {"choices": [{"message": {"content": "Let me"}, "finish_reason": "length"}]}),
+            {"request": {"max_tokens": 5}},
+            "cut off: 'Let me'.*`max_tokens`",
+        ),
+    ],
+)
+def test_a_wrong_set_up_stops_within_a_few_calls_and_passes_nothing(reply, settings, message, serve, base, tmp_path):
+    judge, requests = serve(lambda *_: reply, concurrency=1, **settings)
+    with pytest.raises(TeacherError, match=message):
+        trained(base, tmp_path, teachers=[judge, Teacher("other", tiny.oracle, cost=100)])
+    assert len(requests) <= 4 and not passes_of(tmp_path)
+
+
+def reasoning_model(request, _):
+    if "max_tokens" in request:
+        return failure(
+            400, "Unsupported parameter: 'max_tokens' is not supported. Use 'max_completion_tokens' instead."
+        )
+    if "temperature" in request:
+        return failure(400, "Unsupported value: 'temperature' does not support 0 with this model.")
+    if "logprobs" in request:
+        return failure(403, "You are not allowed to request logprobs from this model")
+    return thinking_model(request | {"max_tokens": request.get("max_completion_tokens")}, _)
+
+
+def thinking_model(request, _):
+    if (request.get("max_tokens") or math.inf) < 900:
+        return 200, {"choices": [{"message": {"content": ""}, "finish_reason": "length"}]}
+    return 200, fair(request)[1] | {"usage": {"prompt_tokens": 100, "completion_tokens": 900}}
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"request": {"max_tokens": 2000}}, {"request": {"max_completion_tokens": 2000}}]
+)
+@pytest.mark.parametrize("model", [reasoning_model, thinking_model])
+def test_models_that_reason_work_with_or_without_settings(model, settings, serve):
+    judge, requests = serve(model, **settings)
+    assert replies(judge, [PAIR] * 12) == [1] * 12 and len(requests) <= 24 + 3 * 4
+
+
+def test_status_shows_passes_by_reason_and_tokens(serve, cli, base, tmp_path):
+    def respond(request, number):
+        return failure(400, "prompt is too long") if number in (1, 2) else thinking_model(request, number)
+
+    trained(base, tmp_path, teachers=[serve(respond, concurrency=1, request={"max_tokens": 2000})[0]])
+    about = json.loads(cli("status", tmp_path, "--json")[1])["teachers"]["judge"]
+    assert (about["passes"], about["tokens"]) == ({"too long": 2}, {"prompt": 6000, "completion": 54000})
+    assert "passed on 2: too long" in cli("status", tmp_path)[1]
+    assert "Withdrew 2 passes" in cli("withdraw", tmp_path, "--passes", "--teacher", "judge")[1] and not passes_of(
+        tmp_path
+    )
+
+
+def test_a_judge_that_passes_on_everything_does_not_hand_its_budget_to_another(serve, base, tmp_path):
+    judge, _ = serve(lambda *_: failure(400, "maximum context length is 16 tokens"), concurrency=1)
+    with pytest.raises(TeacherError, match="20 pairs in a row"):
+        trained(base, tmp_path, teachers=[judge, Teacher("other", tiny.oracle, cost=100)])
+
+
+def test_a_run_that_an_earlier_version_left_stuck_goes_on(serve, base, tmp_path):
+    pairs = [record.pair for record in read_pairs(tiny.rows(80)).records]
+    with closing(sqlite3.connect(tmp_path / "ledger.sqlite")) as database, database:
+        database.executescript(SCHEMA)
+        for pair in pairs:
+            database.execute(
+                "INSERT INTO texts VALUES (?, ?, ?, ?)",
+                (pair.id, *map(json.dumps, (pair.prompt, pair.response_a, pair.response_b))),
+            )
+            database.execute(
+                "INSERT INTO queries VALUES (NULL, 1, ?, 'judge', 1, 1, 'passed', NULL, 'judge', 1, NULL)", [pair.id]
+            )
+    assert trained(base, tmp_path, teachers=[serve(lambda r, _: fair(r))[0]]).summary["labels"] == 30
+
+
+def test_a_judge_sees_reasoning_and_tools():
+    sides = ([{"role": "assistant", "content": "so", "reasoning_content": thought}] for thought in ("kind", "rude"))
+    asked = question(
+        Pair("1", [{"role": "user", "content": "?"}], *sides, template={"tools": [{"name": "fish"}]}), "", False
+    )
+    assert asked.index("fish") < asked.index("kind") < asked.index("=== Response B") < asked.index("rude")
 
 
 def test_a_server_that_refuses_log_probabilities_is_read_as_text(serve):

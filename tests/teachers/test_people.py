@@ -1,6 +1,5 @@
 """A run that needs people, from the tasks it writes to the answers it takes in."""
 
-import csv
 import json
 from collections import Counter
 from pathlib import Path
@@ -11,34 +10,13 @@ from peft import LoraConfig
 
 from dal_trl import Pair, Person, Teacher
 from dal_trl.errors import InputError
-from dal_trl.ledger.intake import import_answers, release_tasks
+from dal_trl.ledger.intake import import_answers
+from dal_trl.ledger.releasing import release_tasks
 from dal_trl.ledger.store import Ledger
 from dal_trl.teachers.tasks import write_tasks
 from tests import tiny
 from tests.helpers import counting_teacher, labels_of, picks_of, trained
-
-
-def tasks_in(path):
-    with open(path, encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file))
-
-
-def answer_sheet(path, tasks, answers=None):
-    answers = answers or ["Right" if task["response_b"].split()[-1] in tiny.GOOD else " A " for task in tasks]
-    lines = [f"{task['task']};{answer}" for task, answer in zip(tasks, answers, strict=True)]
-    path.write_text("\r\n".join(["My answers", "Task;Answer", *lines]), encoding="utf-16")
-    return path
-
-
-@pytest.fixture
-def waiting(base, tmp_path):
-    """A run stopped for ann's first ten tasks: (train again, its folder, the tasks)."""
-
-    def train(**options):
-        teachers = [Person("ann", rationality=2.0), Person("bo", rationality=0.1, capacity=4)]
-        return trained(base, tmp_path, train_dataset=tiny.unlabelled(60), **{"teachers": teachers} | options)
-
-    return train, tmp_path, tasks_in(train().waiting_for["ann"].files[0])
+from tests.teachers.sheets import answer_sheet, tasks_in
 
 
 @pytest.mark.parametrize(
@@ -111,7 +89,7 @@ def test_a_sheet_saved_in_any_code_page(waiting):
 def test_a_workbook_filled_in_by_hand(waiting):
     _, run, _ = waiting
     book = openpyxl.load_workbook(run / "tasks" / "ann-round-1.xlsx")
-    book.active["E2"], book.active["E4"] = "B", "tie"
+    book.active["E3"], book.active["E5"] = "B", "tie"
     book.save(run / "filled.xlsx")
     assert import_answers(run, run / "filled.xlsx").answers == 2
     assert [label["preference"] for label in labels_of(run)] == [1, 0.5]
@@ -123,6 +101,7 @@ def test_released_tasks_go_to_someone_else_and_a_late_answer_is_still_kept(waiti
     assert {name: person.tasks for name, person in train().waiting_for.items()} == {"bo": 4}
     for _ in range(2):
         import_answers(run, answer_sheet(run / "in.csv", tasks[:2]))
+    release_tasks(run, "bo")
     trainer = train(teachers=[Teacher("judge", tiny.oracle)])
     assert Counter(teacher for *_, teacher in picks_of(run)) == {"judge": 30, "ann": 2}
     assert not trainer.waiting_for
@@ -157,7 +136,7 @@ def test_text_in_a_spreadsheet_stays_text(tmp_path):
     csv_file, workbook, _ = write_tasks(tmp_path, Person("../ann"), 1, {"task-1": Pair("1", *texts)})
     assert csv_file.parent == tmp_path
     assert list(tasks_in(csv_file)[0].values())[1:4] == [f"'{text}" for text in texts]
-    cells = openpyxl.load_workbook(workbook).active[2][1:4]
+    cells = openpyxl.load_workbook(workbook).active[3][1:4]
     assert [(cell.data_type, cell.value) for cell in cells] == [
         ("s", text.replace("\x07", "\ufffd")) for text in texts
     ]
@@ -167,7 +146,9 @@ def test_an_export_from_a_real_label_studio(tmp_path):
     """The fixture's tasks were answered by a script, through Label Studio's own page, under two accounts."""
     export = Path(__file__).parents[1] / "fixtures" / "label-studio-export.json"
     with Ledger(tmp_path, create=True) as ledger:
-        ledger.open_round((Pair(f"pair-{number}", "", "", ""), "ann", 1.0) for number in range(4))
+        shown = sorted((task["data"] for task in json.loads(export.read_text())), key=lambda data: data["task"])
+        texts = [[data[name] for name in ("prompt", "response_a", "response_b")] for data in shown]
+        ledger.open_round((Pair(f"pair-{number}", *texts[number]), "ann", 1.0) for number in range(4))
     result = import_answers(tmp_path, export)
     assert (result.answers, result.passes, result.outstanding) == (4, 1, 0)
     found = {(label["pair_id"], label["teacher"]): label["preference"] for label in labels_of(tmp_path)}

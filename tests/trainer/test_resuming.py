@@ -59,7 +59,15 @@ def test_a_teacher_that_raises_in_mid_round(fault, exact, base, tmp_path):
     assert labels_of(tmp_path / "broken") == labels_of(tmp_path / "unbroken")
 
 
-def test_ctrl_c_waits_until_a_paid_batch_is_recorded(base, tmp_path):
+@pytest.fixture
+def ctrl_c_works():
+    """A shell has its background jobs ignore SIGINT."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_ctrl_c_waits_until_a_paid_batch_is_recorded(base, tmp_path, ctrl_c_works):
     class Interrupting(Teacher):
         def preference(self, reply, pair):
             os.kill(os.getpid(), signal.SIGINT)

@@ -26,7 +26,7 @@ _LOG_NODE_WEIGHTS = np.log(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())
 
 @dataclass
 class Approximation:
-    """N(mean, covariance) for theta less the prior's mean. A site is exp(shift f - precision f^2 / 2), f = z . that."""
+    """Of theta less the prior's mean. A site is exp(shift f - precision f^2 / 2), where f is z times that."""
 
     mean: Tensor
     covariance: Covariance

@@ -30,6 +30,7 @@ class Votes:
     category: Array
     y: Array
     weight: Array | float = 1.0
+    informs: Array | bool = True  # whether the vote tells of its pair's margin, or is only held against it
 
 
 @dataclass

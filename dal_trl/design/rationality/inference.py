@@ -98,7 +98,7 @@ class _Model:
 
     def __init__(self, votes: Votes, known: Array, gold: Array) -> None:
         self.pair, self.known = votes.pair, known
-        self._weight = np.reshape(votes.weight, (-1, 1))
+        self._weight, self._informs = np.reshape(votes.weight, (-1, 1)), np.reshape(votes.informs, (-1, 1))
         self.cell = votes.teacher * known.shape[1] + votes.category
         level = np.rint(votes.y * VOTE_LEVELS) / VOTE_LEVELS
         logit = BETA_GRID[:, None] * MARGIN_GRID
@@ -151,7 +151,7 @@ class _Model:
 
     def _to_pair(self) -> Array:
         without_own = _normalised(np.log(self.cells + 1e-300)[self.cell] - self._to_cell)
-        return self._weight * np.log(self._through_tables(without_own, transposed=False))
+        return self._weight * self._informs * np.log(self._through_tables(without_own, transposed=False))
 
     def _log_margin(self, margin_prior: Array, to_pair: Array) -> Array:
         return np.log(margin_prior + 1e-300) + _sum_by(self.pair, to_pair, len(margin_prior))

@@ -17,6 +17,7 @@ from torch import Tensor
 from dal_trl.design.arrays import Array, host
 from dal_trl.design.head.carried import CarriedFit
 from dal_trl.design.head.fit import HeadFit
+from dal_trl.design.head.likelihood import moderated
 from dal_trl.design.labels import Labels
 from dal_trl.design.pool import Pool, StyledPool
 from dal_trl.design.rationality.belief import BETA_GRID, Belief, Votes, bump
@@ -55,7 +56,7 @@ class TrustedReward:
         prior_mean: Array | None,
     ) -> None:
         self.labels, self.style, self._prior_precision = Labels(), style, prior_precision
-        self._shape, self._categories, self._gold = ratings.known.shape, ratings.categories, ratings.gold
+        self._shape, self._categories, self.gold = ratings.known.shape, ratings.categories, ratings.gold
         others = np.flatnonzero(~trusted)
         self.judges = []
         for teachers in others[:, None] if len(others) <= MOST_HEADS else others[None]:
@@ -105,23 +106,27 @@ class TrustedReward:
 
     @cached_property
     def slopes(self) -> tuple[Array, Array]:
-        """For each judge, the mean and standard deviation of the slope of w_j . z on theta . z over the pool."""
+        """For each judge, the mean and standard deviation of its logit's slope on theta . z over the pool.
+
+        What is left of its logit is its own taste, which flattens that slope as noise would.
+        """
         fit = self.fit
         rows = fit.pool.rows(self.sample, fit.dtype)
-        reward = rows @ fit.theta
-        size = float(reward.square().mean() + fit.covariance.variance(rows).mean()) or 1.0
-        means, spreads = [], []
-        for judge, carried in zip(self.judges, fit.carry_over[0], strict=True):
+        size = float((rows @ fit.theta).square().mean() + fit.covariance.variance(rows).mean()) or 1.0
+        found = []
+        for judge, carried, mean_square in zip(self.judges, *fit.carry_over, strict=True):
             own = judge.model.fit
-            padded = self.without_style(rows, own)
+            logit = (own.pool.rows(self.sample, own.dtype) @ own.theta).double()
             direction, doubt = (
-                (padded @ own.theta).double() @ rows / len(rows),
-                float(own.covariance.variance(padded).mean()),
+                logit @ rows / len(rows),
+                float(own.covariance.variance(self.without_style(rows, own)).mean()),
             )
-            means.append((float(direction @ fit.theta) + carried * doubt) / size)
-            unseen = (fit.carry_over[1][len(spreads)] - carried**2) * doubt**2
-            spreads.append(math.sqrt(float(fit.covariance.variance(direction[None])) + unseen) / size)
-        return np.array(means), np.array(spreads)
+            slope = (float(direction @ fit.theta) + carried * doubt) / size
+            variance = float(fit.covariance.variance(direction[None])) + (mean_square - carried**2) * doubt**2
+            taste = max(float(logit.square().mean()) + doubt - slope**2 * size, 0) * judge.model.ratings.typical**2
+            found.append(moderated(np.array([slope, math.sqrt(variance) / size]), np.array(taste)))
+        means, spreads = np.array(found).T
+        return means, spreads
 
     @cached_property
     def belief(self) -> Belief:
@@ -188,7 +193,7 @@ class TrustedReward:
 
     def _trusted_fit(self, pool: Pool, ratings: RationalityTable, prior_mean: Array | None) -> CarriedFit:
         heads = [fit for judge in self.judges if isinstance(fit := judge.model.fit, HeadFit)]
-        return CarriedFit(pool, heads, self._prior_precision, prior_mean, ratings.typical, self._gold)
+        return CarriedFit(pool, heads, self._prior_precision, prior_mean, ratings.typical, self.gold)
 
     def _forget(self) -> None:
         for name in ("slopes", "belief", "table", "flagged"):

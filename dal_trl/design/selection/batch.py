@@ -156,7 +156,7 @@ def _greedy(
             replace(members, variance=shortlist.variance, reach=shortlist.reach),
             availability.openings(members.pairs),
         )
-        scores = scoring.scores(members, openings, exploration.draw(rng) if exploration else scoring.table, bonus)
+        scores = scoring.scores(members, openings, bonus)
         if exploration:
             scores = exploration.owed_first(scores, openings, availability)
         best = np.where(taken, -np.inf, scoring.untied(scores.max(1), members.priority))

@@ -10,13 +10,9 @@ from dal_trl.design.head.likelihood import sigmoid_slope
 from dal_trl.design.rationality.table import RationalityTable
 from dal_trl.design.selection.availability import Availability, Openings
 
-# Each was tuned on simulated teachers. Full Thompson draws, the full bonus and repeats at face value all cost more
-# labels than they saved within 800.
+# docs/benchmarks.md has what each of these is worth.
 CURIOSITY = 0.3
-DRAW_SHARE = 0.3
 REPEAT_WORTH = 0.1
-# Draws widen to the whole posterior over this many labels, so a long run overlooks no specialist.
-FULL_DRAWS_AT = 3000
 # Each unknown teacher is tried on this many labels, for at most this share of the spend among them all.
 TRIAL_LABELS, TRIAL_SHARE = 20, 0.3
 # An unknown teacher has outdone a known one when this quantile of its rationality is worth more for the price.
@@ -24,7 +20,7 @@ PROOF_QUANTILE, ANCHOR_SHARE = 0.2, 1.0
 
 
 class Exploration:
-    """Damped Thompson draws of the table, and a bonus for pairs whose answer would test an uncertain teacher.
+    """A bonus for pairs whose answer would test an uncertain teacher.
 
     Such pairs are those whose margin is known: the head is sure of it, another teacher has voted, or it is gold.
     """
@@ -36,7 +32,6 @@ class Exploration:
         self._variance = std**2
         self._is_unknown = (self._variance > 1e-12).any(1)
         self._proven_worth = np.maximum(belief.quantile(PROOF_QUANTILE), 0) ** 2 @ category_share
-        self._draw_share = np.interp(belief.counts.sum(), [0, FULL_DRAWS_AT], [DRAW_SHARE, 1])
         # Labels saved by each unit of variance removed: the chance that the cell trades places with its category's
         # best other teacher, times the labels still to be bought there, which are worth beta^2 each.
         first, second = np.argsort(-self._mean, axis=0, kind="stable")[:2]
@@ -45,11 +40,6 @@ class Exploration:
         spread = np.sqrt(self._variance + np.take_along_axis(self._variance, rival, 0)) + 1e-9
         crossing = np.exp(-((gap / spread) ** 2) / 2) / (math.sqrt(2 * math.pi) * spread)
         self._stake = CURIOSITY * labels_to_come * category_share * crossing / (self._mean.max(0) + 1e-9)
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        """[m, g]. A teacher drawn as wrong counts as useless: it is not paid to be contradicted."""
-        drawn = self._belief.quantile(rng.random(self._mean.shape))
-        return np.maximum(self._mean + self._draw_share * (drawn - self._mean), 0)
 
     def owed_first(self, scores: Array, openings: Openings, availability: Availability) -> Array:
         """Only the scores of the teachers who are owed a label, if any of those can be asked."""

@@ -15,17 +15,21 @@ import torch
 from torch import Tensor
 
 from dal_trl.design.arrays import Array, host
+from dal_trl.design.head.carried import CarriedFit
 from dal_trl.design.head.likelihood import information_weight
 from dal_trl.design.rationality.trusted import Source, TrustedReward
 from dal_trl.design.selection.availability import Availability, Pick
 from dal_trl.design.selection.criteria import Shortlist, gain
 
 CANDIDATES, TARGETS = 512, 256
+# A judge's query is the best of this many pairs, drawn anew for each pick. Its many labels then cover the pool evenly:
+# chosen from all, they crowd onto unusual responses, which on real votes teach less than the criterion expects.
+JUDGE_CHOICES = 4
 
 
 @dataclass
 class Candidates:
-    """Pairs for the teachers who share one head. `table` [m, g] is their rationality under it, and NaN for the rest."""
+    """Pairs for the teachers who share one head. `table` [m, g] is their rationality under it, and else NaN."""
 
     pairs: Array
     rows: Tensor
@@ -33,6 +37,7 @@ class Candidates:
     table: Array
     targets: Tensor
     source: Source
+    choices: int | None
 
     def gains(self, shortlist: Shortlist, teachers: Array, categories: Array) -> tuple[Array, Array]:
         """w and the fall in mean variance, each [k, c]."""
@@ -54,10 +59,11 @@ def select_for_trust(
         lists = []
         for source, targets in zip([model.people, *model.judges], covariances(model, rng), strict=True):
             among = np.isin(np.arange(len(availability.cost)), source.teachers)
-            fresh = availability.sample(math.ceil(min(CANDIDATES / focus, 16 * CANDIDATES)), among, rng)
+            size = CANDIDATES if source is model.people else JUDGE_CHOICES * wanted
+            fresh = availability.sample(math.ceil(size * min(1 / focus, 16)), among, rng)
             if len(fresh):
                 pending = [pick for pick in outstanding + picks if among[pick[1]]]
-                lists.append((candidates(source, fresh, targets, len(among), pending, focus), pending))
+                lists.append((candidates(source, fresh, targets, len(among), pending, size), pending))
         picked = model.fit.pool.group.on_main(
             lambda lists=lists, wanted=wanted: _greedy(lists, availability, wanted, rng)
         )  # type: ignore[misc]
@@ -83,20 +89,19 @@ def covariances(model: TrustedReward, rng: np.random.Generator) -> list[Tensor]:
 
 
 def candidates(
-    source: Source, fresh: Array, targets: Tensor, teachers: int, pending: list[Pick], focus: float = 1.0
+    source: Source, fresh: Array, targets: Tensor, teachers: int, pending: list[Pick], size: int
 ) -> Candidates:
-    """The pairs of the `pending` queries, and then the closest share `focus` of the `fresh` ones."""
+    """The pairs of the `pending` queries, and then the closest `size` of the `fresh` ones."""
     fit = source.model.fit
     pairs = np.r_[np.array([pair for pair, _ in pending], np.int64), fresh]
     rows = fit.pool.rows(pairs, fit.dtype)
     margin = fit.pool.group.gather(host(rows @ fit.theta))[0]
-    closest = np.argsort(np.abs(margin[len(pending) :]), kind="stable")[
-        : max(math.ceil(focus * len(fresh)), CANDIDATES // 4)
-    ]
-    kept = np.r_[: len(pending), len(pending) + closest[:CANDIDATES]]
+    kept = np.r_[: len(pending), len(pending) + np.argsort(np.abs(margin[len(pending) :]), kind="stable")[:size]]
     table = np.full((teachers, source.model.table.shape[1]), np.nan)
     table[source.teachers] = np.maximum(source.model.table, 0)[: len(source.teachers)]
-    return Candidates(pairs[kept], rows[torch.from_numpy(kept).to(rows.device)], margin[kept], table, targets, source)
+    choices = None if isinstance(fit, CarriedFit) else JUDGE_CHOICES
+    rows = rows[torch.from_numpy(kept).to(rows.device)]
+    return Candidates(pairs[kept], rows, margin[kept], table, targets, source, choices)
 
 
 def _greedy(
@@ -118,6 +123,9 @@ def _greedy(
             weights, gains = some.gains(shortlist, openings.teachers, openings.categories)
             scores = (gains + 1e-300) * (order / availability.price)[openings.teachers]
             scores = np.where(openings.is_open & ~np.isnan(scores), scores, -np.inf)
+            if some.choices:
+                passed_over = rng.permutation(np.flatnonzero(scores.max(1) > -np.inf))[some.choices :]
+                scores[passed_over] = -np.inf
             member, column = np.unravel_index(scores.argmax(), scores.shape)
             pick = int(some.pairs[member]), int(openings.teachers[member, column])
             offers.append((scores[member, column], pick, shortlist, int(member), weights[member, column]))

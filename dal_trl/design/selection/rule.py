@@ -55,7 +55,6 @@ class SelectionRule:
     ) -> list[Pick]:
         """Up to `count` queries, which are counted in `availability`."""
         strategy, committed = STRATEGIES[self.strategy], int(availability.load.sum())
-        availability.barred[:] = False
         if strategy.chooses_teachers:
             availability.barred[[seat for seat, why in model.flagged.items() if why != SUSPECTED]] = True
         if isinstance(model, TrustedReward) and self.strategy == "dual":

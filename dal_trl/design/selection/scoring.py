@@ -48,9 +48,9 @@ class Scoring:
     exploration: Exploration | None
     tie_tolerance: float
 
-    def scores(self, some: Contenders, openings: Openings, table: Array, bonus: Array | float = 0.0) -> Array:
-        """[k, c]: gain per cost, or -inf where the teacher cannot be asked. Where teachers are drawn, a row is level."""
-        beta = openings.of(table)
+    def scores(self, some: Contenders, openings: Openings, bonus: Array | float = 0.0) -> Array:
+        """[k, c]: gain per cost; -inf where the teacher cannot be asked. Where teachers are drawn, a row is level."""
+        beta = openings.of(self.table)
         scores = gain(self.strategy.weights(beta, some.margin[:, None]), some.variance, some.reach)
         scores = scores * np.where(some.in_focus, 1, OUT_OF_FOCUS)[:, None]
         if self.exploration is not None:
@@ -104,7 +104,7 @@ class Scoring:
 
     def _best_scores(self, some: Contenders, left_out: Array, label_gain: float) -> Array:
         openings = self.availability.openings(some.pairs)
-        scores = self.scores(some, openings, self.table, self.bonus(some, openings, label_gain)).max(1)
+        scores = self.scores(some, openings, self.bonus(some, openings, label_gain)).max(1)
         return np.where(np.isin(some.pairs, left_out), -np.inf, self.untied(scores, some.priority))
 
     def _ceiling(self, some: Contenders) -> Array:

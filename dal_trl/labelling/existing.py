@@ -1,0 +1,60 @@
+"""Labels that are paid for already, matched to the pool."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from dal_trl.data.pair_pool import PairPool, as_pairs
+from dal_trl.data.records import Record
+from dal_trl.data.shapes.pair_rows import aligned
+from dal_trl.data.shapes.response_sets import add_responses
+from dal_trl.errors import InputError
+
+UNNAMED_TEACHER = "existing"
+
+
+@dataclass(frozen=True)
+class ExistingLabel:
+    pair_id: str
+    teacher: str | None
+    preference: float
+    weight: float = 1.0
+
+
+def merge_existing(pool: list[Record], existing: Iterable[Record]) -> list[ExistingLabel]:
+    """The labels in `existing`, matched to the pool by id or by text. What the pool lacks is added to it."""
+    existing = list(existing)
+    _merge_responses(pool, [record for record in existing if record.responses])
+    known, added = PairPool(pool), {}
+    by_text = {record.pair.digest: record.pair for record in reversed(pool) if not (record.tokens or record.responses)}
+    labels = []
+    for record in as_pairs(existing):
+        own, found = record.pair, known.get(record.pair.id)
+        swapped = replace(own, response_a=own.response_b, response_b=own.response_a)
+        pair = found.pair if found else added.get(own.id) or by_text.get(own.digest) or by_text.get(swapped.digest)
+        if pair is None:
+            pair = added[own.id] = own
+            pool.append(replace(record, label=None, votes={}))
+        fitted = aligned(record, pair)
+        if fitted is None:
+            raise InputError(f"The id {own.id!r} has one text in the pool and another in `existing_labels`. Mend one.")
+        given = [*fitted.votes.items(), *([] if fitted.label is None else [(None, fitted.label)])]
+        labels += [ExistingLabel(pair.id, teacher, y, record.weight) for teacher, y in given]
+    if not labels:
+        raise InputError(
+            "`existing_labels` holds no label. Give it `chosen`/`rejected`, `preference`, `votes` or `scores`."
+        )
+    return labels
+
+
+def _merge_responses(pool: list[Record], ranked: list[Record]) -> None:
+    by_id = {record.pair.id: record for record in pool}
+    for record in ranked:
+        kept = by_id.get(record.pair.id)
+        if kept is None:
+            pool.append(replace(record, scores={}))
+        elif not kept.responses or kept.pair.prompt != record.pair.prompt:
+            raise InputError(
+                f"The id {kept.pair.id!r} has one text in the pool and another in `existing_labels`. Mend one."
+            )
+        else:
+            add_responses(kept, record.responses)

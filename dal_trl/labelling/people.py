@@ -1,0 +1,116 @@
+"""People's side of a run: handing tasks out and taking answers in, through files or a live Label Studio."""
+
+import logging
+import shlex
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from dal_trl.data.records import Pair
+from dal_trl.data.shapes.replies import read_replies
+from dal_trl.errors import InputError, TeacherError
+from dal_trl.ledger.intake import answer_files, record_replies, warn_if_sorted
+from dal_trl.ledger.schema import OUTSTANDING
+from dal_trl.ledger.store import Ledger
+from dal_trl.teachers.base import Person, Teacher
+from dal_trl.teachers.label_studio import LabelStudioPerson, Outage
+from dal_trl.teachers.tasks import write_tasks
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """A person's outstanding tasks, and the files that hold them or the address of the project."""
+
+    tasks: int
+    files: list[str]
+
+
+class People:
+    """With `is_patient`, an outage of Label Studio is waited out instead of stopping the run."""
+
+    def __init__(self, ledger: Ledger, teachers: Mapping[str, Teacher], is_patient: bool) -> None:
+        self._ledger, self._is_patient = ledger, is_patient
+        self._people = {name: teacher for name, teacher in teachers.items() if isinstance(teacher, Person)}
+        self._folder = ledger.run / "tasks"
+        self._read_at: dict[Path, tuple[int, int]] = {}
+        self._said: set[str] = set()
+
+    def exchange(self) -> dict[str, Waiting]:
+        """Take in what has been answered, and hand out what is outstanding."""
+        self._read_sheets()
+        pairs, entries = self._ledger.pairs(), self._ledger.entries()
+        rounds: dict[str, dict[int, dict[str, Pair]]] = defaultdict(lambda: defaultdict(dict))
+        for entry in (entry for entry in entries if entry.status == OUTSTANDING and entry.teacher in self._people):
+            rounds[entry.teacher][entry.round][entry.task] = pairs[entry.pair_id]
+        waiting = {}
+        for name, person in self._people.items():
+            tasks = {task: pair for batch in rounds[name].values() for task, pair in batch.items()}
+            if isinstance(person, LabelStudioPerson):
+                places = self._sync(person, tasks) if any(entry.teacher == name for entry in entries) else []
+            else:
+                places = [
+                    str(path) for item in rounds[name].items() for path in write_tasks(self._folder, person, *item)
+                ]
+            if tasks:
+                waiting[name] = Waiting(len(tasks), places)
+        return waiting
+
+    def _read_sheets(self) -> None:
+        """A file that cannot be taken in is pointed out, and holds nothing else up."""
+        for file in answer_files(self._folder) if self._people and self._folder.is_dir() else []:
+            stamp = file.stat().st_mtime_ns, file.stat().st_size
+            if self._read_at.get(file) == stamp:
+                continue
+            self._read_at[file] = stamp
+            try:
+                replies, problems = read_replies(file)
+                result = record_replies(self._ledger, replies, problems, replace=False)
+            except InputError as error:
+                logger.warning("%s is not taken in. %s", file, error)
+                continue
+            for conflict in result.conflicts:
+                logger.warning("%s", conflict)
+            if result.answers or result.passes:
+                warn_if_sorted(file, replies)
+                logger.info("Took %d answers and %d passes from %s.", result.answers, result.passes, file)
+
+    def _sync(self, person: LabelStudioPerson, tasks: dict[str, Pair]) -> list[str]:
+        try:
+            replies, problems = person.sync(self._ledger.run_id(), tasks)
+        except Outage as outage:
+            if not self._is_patient:
+                raise TeacherError(f"{outage} Run again when it is back: no task or answer is lost.") from None
+            self._say_once(f"{outage} Trying again until it is back.")
+            return []
+        # One odd annotation must not hold up the others.
+        try:
+            record_replies(self._ledger, replies, [], replace=True, revives=False)
+        except InputError:
+            for reply in replies:
+                try:
+                    record_replies(self._ledger, [reply], [], replace=True, revives=False)
+                except InputError as error:
+                    problems.append(str(error))
+        for problem in problems:
+            self._say_once(problem)
+        return [person.project_url]
+
+    def _say_once(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            logger.warning("%s", message)
+
+
+def waiting_message(run: str, people: Mapping[str, Waiting], is_patient: bool = False) -> str:
+    lines: Sequence[str] = [
+        line
+        for name, waiting in people.items()
+        for line in (f"Waiting for {name}: {waiting.tasks} tasks, in", *(f"  {file}" for file in waiting.files))
+    ]
+    if is_patient:
+        return "\n".join([*lines, "The run goes on as answers are saved there."])
+    elsewhere = f"A file that is kept elsewhere comes in by `dal-trl import {shlex.quote(run)} FILE`."
+    return "\n".join([*lines, f"When they are answered there, run the same training again. {elsewhere}"])

@@ -1,0 +1,143 @@
+"""Bringing a ledger in line with the pool, teachers and budgets of the run that opens it."""
+
+import logging
+import shlex
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from dal_trl.data.pair_pool import PairPool
+from dal_trl.errors import InputError
+from dal_trl.labelling.existing import UNNAMED_TEACHER, ExistingLabel
+from dal_trl.labelling.settings import LabellingSettings
+from dal_trl.ledger.schema import ANSWERED, LEDGER_FILE, OUTSTANDING, PASSED, RELEASED, Entry
+from dal_trl.ledger.store import Ledger
+from dal_trl.teachers.base import Person, Teacher
+from dal_trl.teachers.recorded import DATASET_TEACHER
+
+logger = logging.getLogger(__name__)
+
+PEOPLE_KINDS = ("person", "label_studio")
+
+
+def earlier_run(run: str, teachers: Sequence[Teacher] | None) -> tuple[dict[str, str | None], list[Entry]]:
+    """The clusters of the pairs that a run in this folder has seen, and its entries. Its open tasks are checked."""
+    if not Path(run, LEDGER_FILE).is_file():
+        return {}, []
+    with Ledger(run, write=True) as ledger:
+        check_open_tasks(ledger, {teacher.name: teacher for teacher in teachers or []})
+        saved = ledger.pool() if ledger.setting("clusters") else {}
+        return {pair_id: category for pair_id, (_, category) in saved.items()}, ledger.entries()
+
+
+def check_open_tasks(ledger: Ledger, teachers: Mapping[str, Teacher]) -> None:
+    """A person may be at work on these, so they are never released without being asked to."""
+    before = ledger.setting("teachers", {})
+    for name, count in Counter(entry.teacher for entry in ledger.entries() if entry.status == OUTSTANDING).items():
+        if before.get(name, {}).get("kind") in PEOPLE_KINDS and not isinstance(teachers.get(name), Person):
+            raise InputError(
+                f"{name!r} has {count} open tasks in this run, but is not among the people given now. Pass the same "
+                f"teachers as before, or take the tasks back: {_release_command(ledger, name)}"
+            )
+
+
+def reconcile(
+    ledger: Ledger,
+    args: LabellingSettings,
+    pool: PairPool,
+    teachers: Mapping[str, Teacher],
+    existing: Sequence[ExistingLabel],
+    clusters: dict[str, list[str]],
+) -> None:
+    with ledger.transaction():
+        check_open_tasks(ledger, teachers)
+        _check_coverage(ledger, pool)
+        ledger.register_pool(pool)
+        _record_teachers(ledger, teachers)
+        for key, value in {
+            "clusters": clusters,
+            "label_budget": args.label_budget,
+            "cost_budget": args.cost_budget,
+        }.items():
+            ledger.set_setting(key, value)
+        _add_existing(ledger, pool, list(teachers), existing)
+        _reopen_unexplained_passes(ledger, teachers)
+        _release_stranded(ledger, args, pool, teachers)
+
+
+def _check_coverage(ledger: Ledger, pool: PairPool) -> None:
+    labelled = [entry for entry in ledger.entries() if entry.status == ANSWERED]
+    missing = sum(pool.place(entry.pair_id) is None for entry in labelled)
+    if missing and missing == len(labelled):
+        raise InputError(
+            f"{ledger.run} holds {missing} labels, none on a pair of this pool. Give the pool that the run began "
+            "with, or use a new `output_dir`. If the file is now read as a known shape, pass `--shape none`."
+        )
+    if missing:
+        logger.warning("%d labels are on pairs that are not in the pool. They are kept, and not used.", missing)
+
+
+def _record_teachers(ledger: Ledger, teachers: Mapping[str, Teacher]) -> None:
+    before = ledger.setting("teachers", {})
+    if gone := [name for name in before if name not in teachers]:
+        logger.warning(
+            "%d earlier teachers are not given now, first %r. Their labels are still used.", len(gone), gone[0]
+        )
+    trust = {name: True for name, terms in before.items() if terms["kind"] in PEOPLE_KINDS} | ledger.setting(
+        "trusted", {}
+    )
+    ledger.set_setting("trusted", trust | {name: t.trusted for name, t in teachers.items() if t.trusted is not None})
+    terms = {
+        name: {"kind": t.kind, "cost": t.cost, "capacity": t.capacity, "categories": t.categories}
+        for name, t in teachers.items()
+    }
+    ledger.set_setting("teachers", terms)
+
+
+def _add_existing(ledger: Ledger, pool: PairPool, names: list[str], existing: Sequence[ExistingLabel]) -> None:
+    answered = [entry for entry in ledger.entries() if entry.status == ANSWERED]
+    known = {(entry.pair_id, entry.answered_by) for entry in answered}
+    unnamed = DATASET_TEACHER if names == [DATASET_TEACHER] else UNNAMED_TEACHER
+    for label in existing:
+        key = label.pair_id, label.teacher or unnamed
+        if key not in known and (record := pool.get(label.pair_id)):
+            known.add(key)
+            ledger.add_label(record.pair, key[1], label.preference, weight=label.weight)
+
+
+def _reopen_unexplained_passes(ledger: Ledger, teachers: Mapping[str, Teacher]) -> None:
+    """Version 1 took a server's fault for a pass, and kept no reason by which to tell the two apart."""
+    judges = {name for name, teacher in teachers.items() if teacher.kind == "openai"}
+    passes = [
+        e for e in ledger.entries() if e.status == PASSED and e.teacher in judges and not (e.reason or e.withdrawn)
+    ]
+    for entry in passes:
+        ledger.correct(entry, None)
+    if passes:
+        logger.info(
+            "%d passes have no recorded reason and may have been faults. Those pairs can be asked again.", len(passes)
+        )
+
+
+def _release_stranded(
+    ledger: Ledger, args: LabellingSettings, pool: PairPool, teachers: Mapping[str, Teacher]
+) -> None:
+    """Queries whose teacher or pair has gone, and those not yet put that a lowered budget cannot pay for."""
+    committed = [entry for entry in ledger.entries() if entry.is_committed]
+    labels, spend = len(committed), sum(entry.cost for entry in committed)
+    label_limit, cost_limit = args.label_budget or labels, args.cost_budget
+    for entry in (entry for entry in reversed(committed) if entry.status == OUTSTANDING):
+        teacher, has_left = teachers.get(entry.teacher), pool.place(entry.pair_id) is None
+        if has_left and isinstance(teacher, Person):
+            raise InputError(
+                f"{entry.teacher!r} has open tasks on pairs that are not in this pool. Give the same pool as before, "
+                f"or take the tasks back: {_release_command(ledger, entry.teacher)}"
+            )
+        over = labels > label_limit or (cost_limit is not None and spend > cost_limit * (1 + 1e-9))
+        if teacher is None or has_left or (over and not isinstance(teacher, Person)):
+            ledger.settle(entry, None, status=RELEASED)
+            labels, spend = labels - 1, spend - entry.cost
+
+
+def _release_command(ledger: Ledger, teacher: str) -> str:
+    return shlex.join(["dal-trl", "release", str(ledger.run), teacher])
