@@ -1,4 +1,4 @@
-"""What `score` and `best-of-n` share."""
+"""What the commands that open a run's reward share."""
 
 import argparse
 from typing import Any
@@ -7,20 +7,21 @@ from dal_trl.cli.common import Parser
 from dal_trl.cli.model_flags import add_loading_flags, loading_settings
 
 
-def reward_parser(command: str, file_help: str) -> Parser:
-    parser = Parser(command, reads_file=True)
-    parser.add_argument("run")
-    parser.add_argument("file", help=file_help)
+def reward_parser(command: str, file_help: str | None = None) -> Parser:
+    parser = Parser(command, reads_file=bool(file_help))
+    parser.add_argument("run", help="Its folder, or its name on the hub.")
+    if file_help:
+        parser.add_argument("file", help=file_help)
+        parser.add_argument("--output", help="A file to write instead of stdout.")
     parser.add_argument("--pessimism", type=_pessimism, help="Standard deviations, or `paper` for the paper's radius.")
     for constant, default in (("c1", 1.0), ("c2", 1.0), ("delta", 0.05)):
         parser.add_argument(f"--{constant}", type=float, default=default, help="For --pessimism paper.")
-    parser.add_argument("--output", help="A file to write instead of stdout.")
     parser.add_argument("--length_weight", type=float, default=1.0, help="The share of the length term that is kept.")
     add_loading_flags(parser)
     return parser
 
 
-def load_reward(args: argparse.Namespace) -> Any:
+def load_reward(args: argparse.Namespace, progress: bool = True) -> Any:
     from dal_trl.policy.reward import PessimisticReward
 
     given = {} if args.pessimism is None else {"pessimism": args.pessimism}
@@ -33,7 +34,7 @@ def load_reward(args: argparse.Namespace) -> Any:
         **given,
         **loading_settings(args),
     )
-    reward.embedder.progress = True
+    reward.embedder.progress = progress
     return reward
 
 

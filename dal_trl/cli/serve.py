@@ -1,0 +1,70 @@
+"""`dal-trl serve RUN`."""
+
+import logging
+import os
+import signal
+import socket
+from pathlib import Path
+
+from dal_trl._lazy import import_extra
+from dal_trl.cli.rewards import load_reward, reward_parser
+from dal_trl.errors import InputError
+from dal_trl.serving import verl_reward
+from dal_trl.serving.batcher import Limits
+
+logger = logging.getLogger(__name__)
+
+TOKEN_VARIABLE = "DAL_TRL_SERVE_TOKEN"
+LIMITS = {
+    "max_body": "Bytes in a request.",
+    "max_queue": "Samples held at once; past it the answer is 429.",
+    "max_batch": "Samples in one pass.",
+    "max_length": "Tokens in a text.",
+}
+
+
+def run(argv: list[str]) -> None:
+    parser = reward_parser("serve")
+    parser.add_argument("--host", default="127.0.0.1")
+    parser.add_argument("--port", type=int, default=5000, help="0 takes a free one.")
+    parser.add_argument("--policy", help="The policy's name or folder, whose tokenizer says what its markup is.")
+    parser.add_argument(
+        "--token_env", help=f"The variable with a token to require. By default {TOKEN_VARIABLE}, if set."
+    )
+    for name, meaning in LIMITS.items():
+        parser.add_argument(
+            f"--{name}", type=int, default=getattr(Limits, name), help=f"{meaning} Default %(default)s."
+        )
+    args = parser.read(argv)
+    limits, token = (
+        Limits(**{name: getattr(args, name) for name in LIMITS}),
+        os.environ.get(args.token_env or TOKEN_VARIABLE),
+    )
+    if min(vars(limits).values()) < 1:
+        raise InputError("The --max_ limits must be 1 or more.")
+    if args.token_env and not token:
+        raise InputError(f"The variable {args.token_env} is not set. Put the token in it, or leave out --token_env.")
+    import_extra("fastapi", "serve", "Serving")
+    uvicorn = import_extra("uvicorn", "serve", "Serving")
+    from dal_trl._models import load_policy_tokenizer
+    from dal_trl.serving.app import make_app
+
+    reward = load_reward(args, progress=False)
+    app = make_app(reward, limits, token, args.policy and load_policy_tokenizer(args.policy))
+    try:
+        family = socket.AF_INET6 if ":" in args.host else socket.AF_INET
+        listener = socket.create_server((args.host, args.port), family=family, backlog=2048)
+    except (OSError, OverflowError) as error:
+        raise InputError(
+            f"Cannot listen on {args.host} port {args.port} ({error}). Give another --port or --host."
+        ) from error
+    if not token and args.host not in ("127.0.0.1", "localhost", "::1"):
+        logger.warning(
+            "Anyone who can reach %s can use this server. Set %s to require a token.", args.host, TOKEN_VARIABLE
+        )
+    print(f"Serving on http://{args.host}:{listener.getsockname()[1]}", flush=True)
+    logger.info("OpenRLHF posts to /get_reward. verl loads %s.", Path(verl_reward.__file__))
+    # Uvicorn finishes what it holds and then raises the signal again; being told to stop is no failure.
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, lambda *_: None)
+    uvicorn.Server(uvicorn.Config(app, access_log=False, log_level="warning")).run([listener])
