@@ -13,31 +13,21 @@ from dal_trl.features.templates import mend_template
 from dal_trl.policy.reward import PessimisticReward, templates_for
 
 
-class BestOfNPolicy:
-    """Wraps a causal LM, or its name or folder. Its tokenizer need not be the reward's.
+class Sampler:
+    """n responses for each prompt from a causal LM, or its name or folder.
 
     `generation` goes to `generate`. A conversation is answered with a list of one message, a string with a string.
     """
 
-    def __init__(
-        self, model: Any, reward: PessimisticReward, n: int = 8, tokenizer: Any = None, **generation: Any
-    ) -> None:
+    def __init__(self, model: Any, n: int = 8, tokenizer: Any = None, **generation: Any) -> None:
         if n < 1:
             raise InputError(f"`n` must be 1 or more, got {n}.")
         self.model, self.tokenizer = load_causal_lm(model, tokenizer)
         if self.tokenizer.chat_template:
             mend_template(self.tokenizer)
-        self.reward, self.n = reward, n
+        self.n = n
         pad = self.tokenizer.eos_token_id if self.tokenizer.pad_token_id is None else self.tokenizer.pad_token_id
         self.generation = {"do_sample": True, "max_new_tokens": 128, "pad_token_id": pad} | generation
-
-    def __call__(self, prompts: Sequence[Text], **template: Any) -> list[Text]:
-        """`template` is as for `PessimisticReward`, and reaches the policy's chat template too."""
-        candidates = self.candidates(prompts, **template)
-        best = self.reward.best_of_n(prompts, candidates, **template)
-        return [options[index] for options, index in zip(candidates, best, strict=True)]
-
-    generate = __call__
 
     def candidates(self, prompts: Sequence[Text], **template: Any) -> list[list[Text]]:
         if isinstance(prompts, str):
@@ -70,3 +60,34 @@ class BestOfNPolicy:
             for sequence in output
         ]
         return [text if isinstance(prompt, str) else [{"role": "assistant", "content": text}] for text in texts]
+
+
+class BestOfNPolicy(Sampler):
+    """Samples n, and returns the pessimistic choice. Its tokenizer need not be the reward's."""
+
+    def __init__(
+        self, model: Any, reward: PessimisticReward, n: int = 8, tokenizer: Any = None, **generation: Any
+    ) -> None:
+        super().__init__(model, n, tokenizer, **generation)
+        self.reward = reward
+
+    def __call__(self, prompts: Sequence[Text], **template: Any) -> list[Text]:
+        """`template` is as for `PessimisticReward`, and reaches the policy's chat template too."""
+        candidates = self.candidates(prompts, **template)
+        best = self.reward.best_of_n(prompts, candidates, **template)
+        return [options[index] for options, index in zip(candidates, best, strict=True)]
+
+    generate = __call__
+
+
+def least_sure(
+    reward: PessimisticReward,
+    prompts: Sequence[Text],
+    candidates: Sequence[Sequence[Text]],
+    count: int,
+    **template: Any,
+) -> list[int]:
+    """The `count` prompts among whose candidates the reward's mean standard deviation is largest, in their order."""
+    features = reward.candidate_features(prompts, candidates, **template)
+    doubt = [float(reward.posterior.std(block - block.mean(0)).mean()) for block in features]
+    return sorted(sorted(range(len(doubt)), key=doubt.__getitem__, reverse=True)[:count])
