@@ -3,8 +3,7 @@
 from typing import TYPE_CHECKING
 
 from dal_trl._lazy import lazy_exports
-
-__version__ = "0.1.0"
+from dal_trl._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from dal_trl.data.records import Pair as Pair

@@ -9,7 +9,7 @@ from importlib import import_module
 
 from dal_trl import __version__
 from dal_trl._logs import show_progress
-from dal_trl.errors import DalError
+from dal_trl.errors import DalError, is_out_of_memory
 
 COMMANDS = {
     "demo": "run the main job offline, on Gemma 3 270M with simulated teachers",
@@ -25,7 +25,13 @@ COMMANDS = {
     "compare": "replay strategies on a labelled file: would it pay?",
     "score": "print rewards with their uncertainty",
     "best-of-n": "make the pessimistic choice among candidates",
+    "sample": "add a policy's responses to a pool, where the reward is least sure",
+    "serve": "serve the reward over HTTP, for OpenRLHF, verl and others",
 }
+NO_MEMORY = (
+    "There is too little memory. Load the model with `--dtype bfloat16` or `--load_in_4bit`, or lower `max_length`, "
+    "the batch size or the pool's size. Recorded answers are kept."
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -48,8 +54,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except DalError as error:
         return _fail(str(error))
     except OSError as error:
-        return _fail(f"{error}. Check the path and the free disk space, then run the same command again.")
+        return _fail(
+            NO_MEMORY
+            if is_out_of_memory(error)
+            else f"{error}. Check the path and the free disk space, then run again."
+        )
     except Exception as error:
+        if is_out_of_memory(error):
+            return _fail(NO_MEMORY)
         if "No space left" not in str(error):  # safetensors and torch report it in their own types
             raise
         return _fail("The disk is full. Free some space and run the same command again: recorded answers are kept.")
@@ -60,5 +72,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str) -> int:
-    print(f"dal-trl: error: {message}", file=sys.stderr)
+    # A progress bar may have left the line unfinished.
+    print(f"\ndal-trl: error: {message}", file=sys.stderr)
     return 2

@@ -1,10 +1,17 @@
 """`dal-trl demo`."""
 
 import sys
+import textwrap
 from contextlib import redirect_stdout
 from pathlib import Path
 
 from dal_trl.cli.common import Parser, print_table
+
+ARMS = {
+    "dal-trl": "dual selection of pair and teacher; the judge's lean is learned",
+    "person alone": "dual selection, with the whole spend on the person",
+    "plain": "random pair, random teacher, no weights",
+}
 
 
 def run(argv: list[str]) -> None:
@@ -12,36 +19,28 @@ def run(argv: list[str]) -> None:
     parser.add_argument("--output_dir", default="runs/demo")
     parser.add_argument("--model_name_or_path", help="By default the offline Gemma of the `demo` extra.")
     parser.add_argument("--pool_size", type=int, default=2400)
-    parser.add_argument("--label_budget", type=int, default=600)
+    parser.add_argument("--cost_budget", type=float, default=100.0)
+    parser.add_argument("--label_budget", type=int, help="A further limit on the saved run.")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.read(argv)
     from dal_trl.demo import gemma_path
 
     model = args.model_name_or_path or str(gemma_path())
-    from dal_trl.demo.job import REPLAYS, replay_demo, run_demo
+    from dal_trl.demo.job import REPLAY_SEEDS, run_demo
 
     with redirect_stdout(sys.stderr):
-        summaries, report = run_demo(model, Path(args.output_dir), args.pool_size, args.label_budget, args.seed)
-        replays = replay_demo(model, args.pool_size, args.label_budget, args.seed)
-    dual, plain = summaries["dual"], summaries["random"]
-    print(f"\nHeld-out accuracy on {dual['eval_pairs']} pairs, after {dual['labels']} labels from simulated teachers")
-    print("(one seed; ± is the standard error over held-out prompts)\n")
-    scores = [f"{summary['eval_accuracy']:.1%} ± {summary['eval_accuracy_se']:.1%}" for summary in (dual, plain)]
-    print_table(
-        [
-            ["dual", scores[0], "chooses pair and teacher, and learns who is good at what"],
-            ["random", scores[1], "random pair, random teacher, no weights"],
-            ["longer wins", f"{dual['length_baseline_accuracy']:.1%}", ""],
-        ]
-    )
-    (gain,), (error,) = replays.gain("dual")
-    means = ", ".join(f"{name} {replays.accuracy[name].mean():.1%}" for name in ("dual", "random"))
-    print(f"\nOne run can fall either way. Replayed over {REPLAYS} more seeds: {means},")
-    print(f"a paired difference of {100 * gain:+.1f} ± {100 * error:.1f} points.")
-    print("\nWho was asked what: labels (learned rationality)\n")
-    rows = [["", *next(iter(dual["teachers"].values()))["categories"], ""]]
-    for name, about in dual["teachers"].items():
-        cells = (f"{cell['labels']:3d} ({cell['rationality']:.1f})" for cell in about["categories"].values())
-        rows.append([name, *cells, about["flag"] or ""])
+        result = run_demo(model, Path(args.output_dir), args.pool_size, args.cost_budget, args.label_budget, args.seed)
+    replays, summary = result.replays, result.summary
+    print("\nA simulated person at 1 a label, and a simulated judge at 0.05 who leans to length.")
+    print(f"Held-out accuracy for a spend of {args.cost_budget:g}, paired over {len(REPLAY_SEEDS)} fixed seeds:\n")
+    rows = []
+    for arm, meaning in ARMS.items():
+        (gain,), (error,) = replays.gain(arm)
+        over_plain = "" if arm == replays.baseline else f"{100 * gain:+.1f} ± {100 * error:.1f} points"
+        rows.append([arm, f"{replays.accuracy[arm].mean():.1%}", over_plain, meaning])
     print_table(rows)
-    print(f"\nThe model is in {args.output_dir}, and the report is {report}.")
+    accuracy, longer = summary["eval_accuracy"], summary["length_baseline_accuracy"]
+    print(f'\nThe saved run scores {accuracy:.1%}, where "longer wins" scores {longer:.1%}.')
+    for name, about in summary["teachers"].items():
+        print(textwrap.fill(f"{name} gave {about['labels']} labels for {about['spent']:g}. {about['in_words']}", 100))
+    print(f"\nThe model is in {args.output_dir}, and the report is {result.report}.")

@@ -1,124 +1,34 @@
-"""`dal-trl train`."""
+"""`dal-trl train`: its short help, which must not wait for TRL to be imported."""
 
-import logging
-import os
-import sys
-from contextlib import redirect_stdout
-from dataclasses import dataclass, field
+HELP = """\
+usage: dal-trl train --model_name_or_path M --dataset_name D --output_dir RUN --label_budget N [...]
 
-from trl import ModelConfig, ScriptArguments, TrlParser, get_peft_config, get_quantization_config
+Train a reward model on the labels worth most. Run it again to continue.
 
-from dal_trl._lazy import import_extra
-from dal_trl.cli import COMMANDS
-from dal_trl.cli.common import ANSWERS_HELP, COLUMNS_HELP, ENCODING_HELP, SHAPE_HELP, print_json, read_config
-from dal_trl.data.formats.columns import ReadOptions
-from dal_trl.data.formats.rows import load_split
-from dal_trl.data.shapes.pairs import PairSet, hold_out_prompts, read_pairs
-from dal_trl.errors import DalError, InputError
-from dal_trl.trainer.config import ActiveRewardConfig
-from dal_trl.trainer.trainer import ActiveRewardTrainer
+  dal-trl train --model_name_or_path google/gemma-2-2b-it --dataset_name pool.jsonl \\
+      --readout middle --teachers teachers.yaml --cost_budget 200 --output_dir rm
 
-logger = logging.getLogger(__name__)
-
-PRINTED = ("status", "labels", "spend", "eval_accuracy", "eval_log_loss", "length_baseline_accuracy")
-
-
-@dataclass
-class DataArguments(ScriptArguments):
-    eval_dataset_name: str | None = field(default=None, metadata={"help": "Held-out pairs: a file or a hub name."})
-    eval_share: float = field(default=0.1, metadata={"help": "Without those, the share of prompts to hold out."})
-    teachers: str | None = field(default=None, metadata={"help": "A YAML file. By default the pool's own labels."})
-    existing_labels: str | None = field(default=None, metadata={"help": "A file of labels to start from."})
-    columns: list[str] | None = field(default=None, metadata={"help": COLUMNS_HELP})
-    encoding: str | None = field(default=None, metadata={"help": ENCODING_HELP})
-    answers: list[str] | None = field(default=None, metadata={"help": ANSWERS_HELP})
-    shape: str | None = field(default=None, metadata={"help": SHAPE_HELP})
+  --model_name_or_path M   a name on the hub, or a folder
+  --dataset_name D         the pool: a file, a saved dataset or a name on the hub
+  --output_dir RUN         where the model, the ledger and people's tasks go
+  --label_budget N         the most labels to buy; --cost_budget X is the most to spend
+  --readout middle         needs far fewer labels than last, the default, which saves a stock model
+  --teachers FILE          who can be asked, in YAML; by default the pool's own labels or votes
+  --trusted NAME ...       whose taste the reward follows, besides people
+  --wait                   wait for people's answers instead of stopping
+  --eval_dataset_name D    held-out pairs; by default a tenth of the labelled prompts
+  --existing_labels FILE   labels that are paid for already
+  --columns OURS=YOURS     other column names; --answers 1=a 2=b says what labels mean
+  --use_peft               train a LoRA adapter, not only the head
+  --dtype bfloat16         or --load_in_4bit, for a large model
+  --config FILE.yaml       any of these flags, from a file
+  --help_all               every flag, TRL's too"""
 
 
 def run(argv: list[str]) -> None:
-    data, args, model = _parse(argv)
-    # Trainer prints its logs; here stdout is for the result alone.
-    with redirect_stdout(sys.stderr):
-        trainer = _build_trainer(data, args, model)
-        trainer.train(args.resume_from_checkpoint)
-        if trainer.summary["labels"]:
-            trainer.save_model()
-        trainer.end()
-    if trainer.group.is_main:
-        waiting = {name: vars(person) for name, person in trainer.waiting_for.items()}
-        result = {key: trainer.summary[key] for key in PRINTED} | {"output_dir": args.output_dir}
-        print_json(result | ({"waiting_for": waiting} if waiting else {}))
+    if {"-h", "--help"} & set(argv):
+        print(HELP)
+        return
+    from dal_trl.cli.training import train
 
-
-def _parse(argv: list[str]) -> tuple[DataArguments, ActiveRewardConfig, ModelConfig]:
-    parser = TrlParser(
-        (DataArguments, ActiveRewardConfig, ModelConfig),
-        prog="dal-trl train",
-        usage="%(prog)s --model_name_or_path M --dataset_name D --output_dir RUN --label_budget N [...]",
-        description=COMMANDS["train"],
-    )
-    # Runs resume from the ledger and their own checkpoints, so TRL's closing copy of the model is not needed.
-    parser.set_defaults(save_strategy="no")
-    argv = [part for flag in argv for part in (flag.split("=", 1) if flag.startswith("--config=") else [flag])]
-    if "--config" in argv[:-1]:
-        read_config(argv[argv.index("--config") + 1])
-    try:
-        data, args, model = parser.parse_args_and_config(argv)
-    except (ValueError, TypeError, IndexError) as error:
-        raise InputError(f"{error} See dal-trl train --help.") from error
-    for flag, value in (("model_name_or_path", model.model_name_or_path), ("dataset_name", data.dataset_name)):
-        if not value:
-            raise InputError(f"--{flag} is missing. Give a name on the hub or a local path.")
-    if not 0 <= data.eval_share < 1:
-        raise InputError(f"--eval_share must be at least 0 and below 1, got {data.eval_share}.")
-    return data, args, model
-
-
-def _build_trainer(data: DataArguments, args: ActiveRewardConfig, model: ModelConfig) -> ActiveRewardTrainer:
-    pool, held_out, existing = _read_data(data, args.max_pool_size)
-    name = model.model_name_or_path
-    if not os.path.isdir(name) and (os.path.isabs(name) or name.startswith(".")):
-        raise InputError(f"There is no model folder {name}. Check the path.")
-    if model.load_in_4bit or model.load_in_8bit:
-        import_extra("bitsandbytes", "qlora", "Loading a quantised model")
-    loading = {
-        "revision": model.model_revision,
-        "attn_implementation": model.attn_implementation,
-        "dtype": model.dtype,
-    }
-    args.model_init_kwargs = loading | (args.model_init_kwargs or {})
-    try:
-        return ActiveRewardTrainer(
-            # An adapter names its base model, which must be found from any folder.
-            model=os.path.abspath(name) if os.path.isdir(name) else name,
-            args=args,
-            train_dataset=pool,
-            eval_dataset=held_out,
-            teachers=data.teachers,
-            existing_labels=existing,
-            quantization_config=get_quantization_config(model),
-            peft_config=get_peft_config(model),
-        )
-    except DalError:
-        raise
-    except (OSError, ValueError) as error:
-        raise InputError(f"Training {name!r} cannot be set up: {error} Check the model and its flags.") from error
-
-
-def _read_data(data: DataArguments, stream_limit: int) -> tuple[PairSet, PairSet | None, PairSet | None]:
-    options = ReadOptions.from_flags(data.columns, data.encoding, data.answers, data.shape)
-
-    def read(name: str, split: str) -> PairSet:
-        source = load_split(name, split, data.dataset_config, data.dataset_streaming)
-        return read_pairs(source, options, stream_limit if data.dataset_streaming else None)
-
-    pool = read(data.dataset_name, data.dataset_train_split)
-    existing = read(data.existing_labels, data.dataset_train_split) if data.existing_labels else None
-    if data.eval_dataset_name:
-        return pool, read(data.eval_dataset_name, data.dataset_test_split), existing
-    records, held = hold_out_prompts(pool.records, data.eval_share, existing.records if existing else [])
-    if held:
-        logger.info("No --eval_dataset_name: holding out %d of %d pairs, by prompt.", len(held), len(pool.records))
-    elif pool.records:
-        logger.info("No --eval_dataset_name, and no labelled prompts to hold out: accuracy will not be measured.")
-    return PairSet(records, reading=pool.reading), PairSet(held) if held else None, existing
+    train(["--help" if flag == "--help_all" else flag for flag in argv])

@@ -89,7 +89,7 @@ def test_people_from_waiting_to_finished(cli, train_flags, tmp_path):
         (["--dataset_name", "missing.jsonl"], "no file missing.jsonl"),
         (["--dataset_name", "nobody/nothing"], "not a local file"),
         (["--model_name_or_path", "./nowhere"], "no model folder"),
-        (["--model_name_or_path", "nobody/nothing"], "cannot be set up"),
+        (["--model_name_or_path", "nobody/nothing"], "cannot be loaded"),
         (["--label_budgt", 5], "label_budgt"),
         (["--config", "missing.yaml"], "cannot be read"),
         (["--columns", "question"], "OURS=YOURS"),

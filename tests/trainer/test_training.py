@@ -198,7 +198,9 @@ def test_gradient_runs_keep_one_schedule_and_end_with_their_own_posterior(tune, 
             self.rates.append(optimizer.param_groups[0]["lr"])
 
     caplog.set_level(logging.INFO, "dal_trl")
-    trainer = make_trainer(base, tmp_path, callbacks=[Watch], eval_dataset=tiny.pool(16, seed=1), **GRADIENT[tune])
+    trainer = make_trainer(
+        base, tmp_path, callbacks=[Watch], eval_dataset=tiny.pool(16, seed=1), prior_precision=2.0, **GRADIENT[tune]
+    )
     assert f"tune={tune}" in next(record.message for record in caplog.records if record.name.startswith("dal_trl"))
     ids = list(trainer.train_dataset["chosen_ids"][:4])
     before = Embedder(trainer.model)(ids)
