@@ -1,62 +1,78 @@
-"""The demo: a dual run beside plain training with the same budget, and both replayed over more seeds."""
+"""The demo: a dear person and a cheap judge with a lean, both simulated, against plain training at that spend."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+
 from dal_trl.data.shapes.pairs import PairSet, hold_out_prompts, read_pairs
-from dal_trl.demo.pool import CATEGORIES, generate_pool
+from dal_trl.demo.pool import generate_pool
 from dal_trl.evaluation.replay import PLAIN, Comparison, Trial, compare, trial_of
 from dal_trl.evaluation.vote_table import VoteTable
-from dal_trl.features.loading import load_classifier
 from dal_trl.features.records import embed_records
 from dal_trl.report.page import write_report
 from dal_trl.teachers.recorded import SimulatedTeacher
 from dal_trl.trainer.config import ActiveRewardConfig
 from dal_trl.trainer.trainer import ActiveRewardTrainer
 
-EXPERT, LAYMAN = 0.97, 0.55
-SUBJECTS = {"simulated-scholar": ["counting", "geography"], "simulated-editor": ["grammar", "reading", "tone"]}
 HELD_OUT_SHARE = 0.25
-REPLAYS = 8
+QUERY_SIZE = 100
+# The headline's seeds are these whatever the run's own is.
+REPLAY_SEEDS = range(1, 9)
+PERSON_ALONE = {"capacity": [None, 0], "trusted": None, "rationality": 1.0}
 
 
-def simulated_teachers(seed: int, rationality: float | None = None) -> list[SimulatedTeacher]:
-    accuracies: dict[str, Any] = {
-        name: {category: EXPERT if category in strong else LAYMAN for category in CATEGORIES}
-        for name, strong in SUBJECTS.items()
-    }
-    accuracies |= {"simulated-novice": 0.7, "simulated-guesser": 0.5}
-    return [SimulatedTeacher(name, accuracy, seed, rationality=rationality) for name, accuracy in accuracies.items()]
+@dataclass
+class DemoResult:
+    summary: dict[str, Any]
+    replays: Comparison
+    report: Path
 
 
-def run_demo(model: str, folder: Path, pool_size: int, label_budget: int, seed: int) -> tuple[dict[str, Any], Path]:
-    """The summaries of both runs, and the report. The dual run's model is saved in `folder`."""
-    pool, held_out = hold_out_prompts(read_pairs(generate_pool(pool_size, seed)).records, HELD_OUT_SHARE)
-    runs = {"dual": folder, "random": folder / "random"}
-    summaries = {}
-    for strategy, run in runs.items():
-        args = ActiveRewardConfig(
-            str(run),
-            label_budget=label_budget,
-            strategy=strategy,
-            seed=seed,
-            save_strategy="no",
-            logging_strategy="no",
-        )
-        teachers = simulated_teachers(seed, rationality=1.0 if strategy == "random" else None)
-        trainer = ActiveRewardTrainer(model, args, None, PairSet(pool), PairSet(held_out), teachers=teachers)
-        trainer.train()
-        if strategy == "dual":
-            trainer.save_model()
-        summaries[strategy] = trainer.summary
-    return summaries, write_report(list(runs.values()))
+def simulated_teachers(seed: int) -> list[SimulatedTeacher]:
+    return [
+        SimulatedTeacher("simulated-person", 0.95, seed, cost=1.0, trusted=True),
+        SimulatedTeacher("simulated-judge", 0.9, seed, prefers_longer=0.4, cost=0.05),
+    ]
 
 
-def replay_demo(model: str, pool_size: int, label_budget: int, seed: int) -> Comparison:
-    """One run can fall either way, so the job is repeated on its cached features with other splits and answers."""
-    records, z = embed_records(read_pairs(generate_pool(pool_size, seed)).records, *load_classifier(model))
+def fast_dtype() -> str:
+    """bfloat16 wherever the hardware multiplies it."""
+    cpu = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    return (
+        "bfloat16"
+        if cpu.get("avx512_bf16") or (torch.cuda.is_available() and torch.cuda.is_bf16_supported())
+        else "float32"
+    )
+
+
+def run_demo(
+    model: str, folder: Path, pool_size: int, spend: float, label_budget: int | None, seed: int
+) -> DemoResult:
+    """One whole run, which is saved in `folder`, and then replays on its features with other splits and answers."""
+    records = read_pairs(generate_pool(pool_size, seed)).records
+    pool, held_out = hold_out_prompts(records, HELD_OUT_SHARE)
+    budgets: dict[str, Any] = {"cost_budget": spend, "label_budget": label_budget, "query_size": QUERY_SIZE}
+    quiet: dict[str, Any] = {"save_strategy": "no", "logging_strategy": "no", "bf16": False}
+    args = ActiveRewardConfig(
+        str(folder), readout="middle", seed=seed, model_init_kwargs={"dtype": fast_dtype()}, **budgets, **quiet
+    )
+    trainer = ActiveRewardTrainer(
+        model, args, None, PairSet(pool), PairSet(held_out), teachers=simulated_teachers(seed)
+    )
+    trainer.train()
+    trainer.save_model()
+    records, z = embed_records(records, trainer.model, trainer.processing_class)
 
     def make_trial(seed: int) -> Trial:
-        return trial_of(VoteTable.of(records, simulated_teachers(seed)), z, seed, HELD_OUT_SHARE)
+        table = VoteTable.of(records, teachers := simulated_teachers(seed))
+        # The teachers are as good in one category as in another.
+        table.categories = np.zeros_like(table.categories)
+        terms = {"cost": [teacher.cost for teacher in teachers], "trusted": [True, False], "style": table.style}
+        return trial_of(table, z, seed, HELD_OUT_SHARE, **terms)
 
-    return compare(make_trial, {"random": PLAIN, "dual": {}}, [label_budget], range(seed + 1, seed + 1 + REPLAYS))
+    arms = {"plain": PLAIN, "person alone": PERSON_ALONE, "dal-trl": {}}
+    replays = compare(make_trial, arms, [spend], REPLAY_SEEDS, query_size=QUERY_SIZE, by_cost=True)
+    return DemoResult(trainer.summary, replays, write_report([folder]))

@@ -20,13 +20,11 @@ def test_the_pools_answers_can_be_checked_and_length_gives_nothing_away():
 
 
 def test_the_demo_runs_on_any_model(cli, base, tmp_path):
-    code, out, _ = cli(
-        "demo", "--model_name_or_path", base, "--output_dir", tmp_path, "--pool_size", 200, "--label_budget", 60
-    )
-    assert code == 0 and all(
-        word in out for word in ("dual", "random", "longer wins", "paired", "simulated-guesser", "report.html")
-    )
-    assert len(labels_of(tmp_path)) == len(labels_of(tmp_path / "random")) == 60
+    small = ["--pool_size", 200, "--cost_budget", 20, "--label_budget", 60]
+    code, out, _ = cli("demo", "--model_name_or_path", base, "--output_dir", tmp_path, *small)
+    words = "dal-trl", "person alone", "plain", "longer wins", "paired over 8", "simulated-judge", "report.html"
+    assert code == 0 and all(word in out for word in words)
+    assert 20 <= len(labels_of(tmp_path)) <= 60
 
 
 def test_without_its_extra_the_demo_names_it(cli, monkeypatch):
