@@ -20,6 +20,7 @@ class Candidates:
     prompt: Text
     responses: list[Text]
     template: dict[str, Any]
+    category: str | None = None
 
 
 def read_candidates(source: Any, options: ReadOptions | None = None, prompts_only: bool = False) -> list[Candidates]:
@@ -30,7 +31,11 @@ def read_candidates(source: Any, options: ReadOptions | None = None, prompts_onl
             template = template_cells(row.values)
         except InputError as error:
             raise error if str(error).startswith(row.place) else row.error(str(error)) from None
-        found.append(Candidates(name_cell(row.values.get("id")), prompt, responses, template))
+        found.append(
+            Candidates(
+                name_cell(row.values.get("id")), prompt, responses, template, name_cell(row.values.get("category"))
+            )
+        )
     if not found:
         raise InputError(f"{source} has no rows. Give it {'`prompt`' if prompts_only else NEEDED}.")
     return found

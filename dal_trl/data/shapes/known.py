@@ -110,9 +110,7 @@ def _argilla_votes(row: Cells) -> dict[str, Any]:
     questions = [name.removesuffix(".users") for name in row if name.endswith(".responses.users")]
     ours = [name for name in questions if name == "preference.responses"] or questions
     if len(ours) > 1:
-        raise InputError(
-            f"the export has several questions ({', '.join(ours)}). Name ours `preference`."
-        )
+        raise InputError(f"the export has several questions ({', '.join(ours)}). Name ours `preference`.")
     answers, users = _nested(row, ours[0]), _nested(row, f"{ours[0]}.users")
     states = _nested(row, f"{ours[0]}.status") or ["submitted"] * len(users)
     return {user: answer for user, answer, state in zip(users, answers, states, strict=True) if state == "submitted"}
@@ -156,7 +154,8 @@ SHAPES = [
         {"prompt": _helpsteer_turns, **_pair("response_1", "response_2"), "preference": "preference_strength"},
         needs="prompt",
         answers=_STRENGTHS,
-        others="preference_statement preference_elaboration three_most_similar_preferences all_preferences_unprocessed",
+        others="preference_statement preference_elaboration three_most_similar_preferences "
+        "all_preferences_unprocessed",
     ),
     Shape(
         "HelpSteer 2 ratings",
