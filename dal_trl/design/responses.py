@@ -33,9 +33,6 @@ class PairNumbers:
         rows_after = ((np.sqrt(8 * from_end + 1) - 1) // 2).astype(np.int64)
         return prompts, size - 2 - rows_after, size - 1 - from_end + rows_after * (rows_after + 1) // 2
 
-    def number(self, prompt: Any, a: Any, b: Any) -> Any:
-        return self.first_pair[prompt] + a * (2 * self.sizes[prompt] - a - 3) // 2 + b - 1
-
 
 @dataclass(frozen=True)
 class Responses:

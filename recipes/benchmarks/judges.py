@@ -1,8 +1,8 @@
 """A dear, trusted person beside cheap judges: points over the same spend on the person alone.
 
 `real` replays a file in which people and LLM judges voted; the person's label is one of the people's votes, drawn at
-random. `simulated` draws a truth and a judge's taste on the main components of PAIRS, which is as for the `teachers`
-benchmark.
+random. `simulated` draws a truth and a judge's taste on the main components of PAIRS, each scaled to one size. PAIRS
+is as for the `teachers` benchmark.
 """
 
 import argparse
@@ -103,7 +103,8 @@ def main() -> None:
     data = np.load(args.pairs)
     features = torch.from_numpy(data["features"]).double()
     z = features[data["chosen"]] - features[data["rejected"]]
-    inputs = (z @ main_components(z, SIMULATED_WIDTH)).numpy(), data["prompt"], data["length_difference"].astype(float)
+    z = z @ main_components(z, SIMULATED_WIDTH)
+    inputs = (z / z.square().mean(0).sqrt()).numpy(), data["prompt"], data["length_difference"].astype(float)
     report({name: partial(simulated_trial, *inputs, taste) for name, taste in TASTES.items()}, args)
 
 

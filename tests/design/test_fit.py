@@ -133,3 +133,33 @@ def test_a_scale_for_each_coordinate_is_a_diagonal_prior():
     np.testing.assert_allclose(learner.theta, theta, atol=1e-6)
     hessian = naive.hessian(z[:40].numpy(), np.ones(40), theta, 0) + np.diag(0.7 * scale**2)
     np.testing.assert_allclose(learner.posterior.precision, hessian, rtol=1e-5)
+
+
+def test_with_an_automatic_prior_the_posterior_matches_sampling_over_head_and_prior():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(12, 3))
+    z /= np.sqrt((z**2).sum(1).mean())
+    y = (rng.random(12) < expit(z @ [3, -2, 1])) * 1.0
+    learner = fitted(z, y)
+    heads = rng.normal(size=(400_000, 3)) * 1.5 * np.exp(rng.normal(size=(400_000, 1)) / 2)
+    weights, away = expit(heads @ z.T * (2 * y - 1)).prod(1), heads - learner.theta.numpy()
+    expected = away.T * weights @ away / weights.sum()
+    np.testing.assert_allclose(learner.posterior.covariance, expected, atol=0.06 * expected.max())
+
+
+def test_labels_with_half_the_weight_count_half():
+    z, _, _, answer = naive.world()
+    y, twice = answer(range(30), [0] * 30), DualActiveLearner(z, prior_precision=1.0)
+    twice.update([*range(30)] * 2, [0] * 60, [*y] * 2, weight=0.5)
+    torch.testing.assert_close(twice.posterior.precision, fitted(z, y, prior_precision=1.0).posterior.precision)
+
+
+@pytest.mark.parametrize("settings", [{}, {"trusted": [True, False]}])
+def test_a_callers_autocast_changes_nothing(settings):
+    z = naive.world(d=80)[0]
+    found = []
+    for enabled in (False, True):
+        with torch.autocast("cpu", enabled=enabled):
+            learner = fitted(z.float(), (z[:60, 0] > 0).double(), exact=False, num_teachers=2, **settings)
+            found.append((learner.query(10).pairs.tolist(), learner.posterior.std(z).tolist()))
+    assert found[0] == found[1]

@@ -169,7 +169,7 @@ class TrustedReward:
     def flagged(self) -> dict[int, str]:
         labels, typical = self.labels, self.people.model.ratings.typical
         enough = np.bincount(labels.teachers, minlength=self._shape[0]) >= FEWEST_VOTES
-        reasons = {}
+        reasons: dict[int, str] = {}
         for judge, mean, spread in zip(self.judges, *self.slopes, strict=True):
             scale = judge.model.ratings.typical / typical
             for limit, reason in ((USELESS_SHARE, UNLIKE), (-0.1, WRONG)):

@@ -9,6 +9,7 @@ where u is z's margin under that teacher's own head: theta itself for the truste
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -64,9 +65,7 @@ def select_for_trust(
             if len(fresh):
                 pending = [pick for pick in outstanding + picks if among[pick[1]]]
                 lists.append((candidates(source, fresh, targets, len(among), pending, size), pending))
-        picked = model.fit.pool.group.on_main(
-            lambda lists=lists, wanted=wanted: _greedy(lists, availability, wanted, rng)
-        )  # type: ignore[misc]
+        picked = model.fit.pool.group.on_main(partial(_greedy, lists, availability, wanted, rng))
         if not picked:
             break
         if not model.fit.pool.group.is_main:
@@ -126,9 +125,9 @@ def _greedy(
             if some.choices:
                 passed_over = rng.permutation(np.flatnonzero(scores.max(1) > -np.inf))[some.choices :]
                 scores[passed_over] = -np.inf
-            member, column = np.unravel_index(scores.argmax(), scores.shape)
+            member, column = divmod(int(scores.argmax()), scores.shape[1])
             pick = int(some.pairs[member]), int(openings.teachers[member, column])
-            offers.append((scores[member, column], pick, shortlist, int(member), weights[member, column]))
+            offers.append((scores[member, column], pick, shortlist, member, weights[member, column]))
         score, pick, shortlist, place, weight = max(offers, key=lambda offer: offer[0])
         if score == -np.inf:
             break

@@ -1,0 +1,70 @@
+"""Pools that are never listed pair by pair, or teacher by teacher, give the picks of those that are."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from scipy import sparse
+
+from dal_trl import DualActiveLearner, Responses
+from dal_trl.design.responses import PairNumbers
+from dal_trl.design.selection import availability
+from tests.design import naive
+
+SIZES = [5, 2, 9, 1, 5, 16, 3, 2] * 3
+
+
+def all_pairs():
+    return [(prompt, a, b) for prompt, size in enumerate(SIZES) for a, b in itertools.combinations(range(size), 2)]
+
+
+def picks(z, truth, **settings):
+    learner, found = DualActiveLearner(z, initial_design=20, **settings), []
+    for _ in range(5):
+        query = learner.query(12)
+        learner.update(query.pairs, query.teachers, (truth[query.pairs] > 0).double())
+        found += [query.pairs.tolist(), query.teachers.tolist()]
+    return found, learner.theta
+
+
+def test_pairs_are_numbered_prompt_by_prompt():
+    assert list(zip(*PairNumbers(SIZES).located(np.arange(len(all_pairs()))), strict=True)) == all_pairs()
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"rationality": [1, 2]},
+        {"num_teachers": 2},
+        {"trusted": [True, False]},
+        {"strategy": "linear"},
+        {"strategy": "random"},
+        {"exact": False},
+    ],
+    ids=str,
+)
+def test_responses_give_the_picks_of_the_list_of_all_pairs(settings, monkeypatch):
+    features = torch.from_numpy(np.random.default_rng(0).normal(size=(sum(SIZES), 7))) + 5
+    blocks = features.split(SIZES)
+    z = torch.stack([blocks[prompt][b] - blocks[prompt][a] for prompt, a, b in all_pairs()])
+    listed, theta = picks(z, z[:, 0], feature_scale=np.arange(1, 8), **settings)
+    monkeypatch.setattr(availability, "CHUNK_ELEMENTS", 200)
+    found = picks(Responses(features, SIZES), z[:, 0], feature_scale=np.arange(1, 8), **settings)
+    assert found[0] == listed
+    torch.testing.assert_close(found[1], theta, atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"rationality": np.linspace(0.5, 2, 30)}, {"strategy": "random"}],
+    ids=["learned", "known", "random"],
+)
+def test_a_sparse_crowd_gives_the_picks_of_a_dense_one(settings):
+    z, offered = naive.world(300)[0], np.random.default_rng(0).random((300, 30)) < 0.1
+    dense, thin = (
+        picks(z, z[:, 0], num_teachers=30, available=form, **settings)[0]
+        for form in (offered, sparse.csr_array(offered))
+    )
+    assert dense == thin and offered[dense[0], dense[1]].all()
