@@ -42,7 +42,9 @@ def merged_preferences(labels: Iterable[dict[str, Any]], teachers: dict[str, Any
         lead = trusted + float(np.clip(log_odds_for_b(sides[False]), -most, most))
         if abs(lead) > 1e-9:
             worse, better = (votes[0][f"response_{side}"] for side in ("ab" if lead > 0 else "ba"))
-            template = {name: votes[0][name] for name in ("tools", "chat_template_kwargs") if name in votes[0]}
+            template: dict[str, Any] = {
+                name: votes[0][name] for name in ("tools", "chat_template_kwargs") if name in votes[0]
+            }
             row = {"prompt": votes[0]["prompt"], "chosen": better, "rejected": worse, **template}
             yield row | {"confidence": round(float(np.exp(log_expit(abs(lead)))), 4), "votes_merged": len(votes)}
 

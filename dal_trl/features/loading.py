@@ -14,7 +14,7 @@ from transformers import AutoConfig, AutoModel, AutoModelForSequenceClassificati
 
 from dal_trl._files import PathLike
 from dal_trl._models import placement
-from dal_trl.errors import DalError, InputError
+from dal_trl.errors import DalError, InputError, is_out_of_memory
 from dal_trl.features.cutting import cannot_cut, cut_config, readout_model_of, with_readout
 from dal_trl.features.head import has_trained_head, head_name, is_quantised
 from dal_trl.features.modeling_readout import ReadoutConfig, ReadoutForSequenceClassification
@@ -43,9 +43,9 @@ def load_model(source: Any, choice: ReadoutChoice, **model_kwargs: Any) -> Loade
     try:
         with _without_load_report():
             loaded = _from_name(name, choice, model_kwargs)
-    except DalError:
-        raise
     except (OSError, ValueError, TypeError, ImportError) as error:
+        if isinstance(error, DalError) or is_out_of_memory(error):
+            raise
         raise InputError(f"The model {name!r} cannot be loaded ({error}). Check its name or folder.") from error
     for module in loaded.model.modules():
         # On some CPUs bitsandbytes repacks weights at their first use, after which they neither train nor merge.

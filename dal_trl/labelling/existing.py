@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from dal_trl.data.pair_pool import PairPool, as_pairs
-from dal_trl.data.records import Record
+from dal_trl.data.records import Pair, Record
 from dal_trl.data.shapes.pair_rows import aligned
 from dal_trl.data.shapes.response_sets import add_responses
 from dal_trl.errors import InputError
@@ -24,7 +24,7 @@ def merge_existing(pool: list[Record], existing: Iterable[Record]) -> list[Exist
     """The labels in `existing`, matched to the pool by id or by text. What the pool lacks is added to it."""
     existing = list(existing)
     _merge_responses(pool, [record for record in existing if record.responses])
-    known, added = PairPool(pool), {}
+    known, added = PairPool(pool), dict[str, Pair]()
     by_text = {record.pair.digest: record.pair for record in reversed(pool) if not (record.tokens or record.responses)}
     labels = []
     for record in as_pairs(existing):

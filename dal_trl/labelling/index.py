@@ -107,8 +107,8 @@ class RunIndex:
             return math.inf
         if args.label_budget > most:
             raise PoolExhaustedError(
-                f"`label_budget` is {args.label_budget}, but the pool of {self.pool.pair_count} pairs and its teachers "
-                f"can give at most {most:.0f} labels. Lower the budget, or add pairs, teachers or capacity."
+                f"`label_budget` is {args.label_budget}, but the pool of {self.pool.pair_count} pairs and its "
+                f"teachers can give at most {most:.0f} labels. Lower the budget, or add pairs, teachers or capacity."
             )
         return args.label_budget
 

@@ -42,7 +42,7 @@ def import_answers(
 ) -> Imported:
     """Record the answers in files or folders: all of them, or none if any row has a problem."""
     given = [Path(file)] if isinstance(file, str | os.PathLike) else [Path(one) for one in file]
-    replies, problems = [], []
+    replies, problems = list[Reply](), list[str]()
     for each in (one for path in given for one in (answer_files(path) if path.is_dir() else [path])):
         found, faults = read_replies(each, options)
         replies, problems = replies + found, problems + faults

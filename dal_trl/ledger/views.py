@@ -35,7 +35,9 @@ def trl_preferences(ledger: Ledger) -> Iterator[dict[str, Any]]:
     for label in labels(ledger):
         if label["preference"] != 0.5:
             sides = label["response_a"], label["response_b"]
-            template = {name: label[name] for name in ("tools", "chat_template_kwargs") if name in label}
+            template: dict[str, Any] = {
+                name: label[name] for name in ("tools", "chat_template_kwargs") if name in label
+            }
             b_won = label["preference"] > 0.5
             yield {"prompt": label["prompt"], "chosen": sides[b_won], "rejected": sides[not b_won], **template}
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from dal_trl import __version__
+from dal_trl._version import __version__
 from dal_trl.design.arrays import Array, host
 from dal_trl.design.head.likelihood import moderated
 from dal_trl.design.rationality.trusted import TrustedReward

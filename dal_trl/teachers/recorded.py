@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dal_trl.data.pair_pool import PairPool
-from dal_trl.data.records import OWN_LABELS, Pair, Record, uniform_from
+from dal_trl.data.records import OWN_LABELS, Pair, Record, plain_text, uniform_from
 from dal_trl.errors import InputError
 from dal_trl.teachers.base import ByCategory, Teacher
 
@@ -53,15 +53,19 @@ class RecordedTeacher(Teacher):
 class SimulatedTeacher(RecordedTeacher):
     """A simulated teacher: it gives the dataset's label with probability `accuracy`, and else the opposite.
 
-    `accuracy` is a number or a mapping from category; in a category left out, it guesses.
+    `accuracy` is a number or a mapping from category; in a category left out, it guesses. On the share
+    `prefers_longer` of the pairs it picks the longer response instead.
     """
 
     kind = "simulated"
     _lacking = "A simulated teacher needs a pool with `chosen` and `rejected`, `gold` or `votes`."
 
-    def __init__(self, name: str, accuracy: ByCategory = 0.9, seed: int = 0, **terms: Any) -> None:
+    def __init__(
+        self, name: str, accuracy: ByCategory = 0.9, seed: int = 0, prefers_longer: float = 0.0, **terms: Any
+    ) -> None:
         super().__init__(name, **terms)
         self.accuracy, self.seed = self._by_category(accuracy, "accuracy", most=1), seed
+        self.prefers_longer = self._number(prefers_longer, "prefers_longer", most=1)
 
     def rows_in(self, pool: PairPool) -> Sequence[int]:
         return Teacher.rows_in(self, pool)
@@ -71,6 +75,13 @@ class SimulatedTeacher(RecordedTeacher):
 
     def _lookup(self, record: Record) -> float | None:
         truth, pair = record.truth, record.pair
+        if (
+            truth is not None
+            and self.prefers_longer
+            and uniform_from(self.seed, self.name, pair.id, "length") < self.prefers_longer
+        ):
+            a, b = (len(plain_text(response)) for response in (pair.response_a, pair.response_b))
+            return 0.5 if a == b else float(b > a)
         accuracy = self.accuracy.get(str(pair.category), 0.5) if isinstance(self.accuracy, dict) else self.accuracy
         if truth is None or uniform_from(self.seed, self.name, pair.id) < accuracy:
             return truth

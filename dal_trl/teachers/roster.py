@@ -22,7 +22,7 @@ KINDS: dict[str, type[Teacher]] = {
 # YAML would read the name `no` as false and `007` as 7, and leaves `1e-3` a string, so all is read as text
 # and only these are converted.
 NUMERIC = {
-    *("rationality", "cost", "capacity", "batch_size", "accuracy", "seed"),
+    *("rationality", "cost", "capacity", "batch_size", "accuracy", "seed", "prefers_longer"),
     *("concurrency", "timeout", "max_retries", "max_length", "logprobs", "request", "trusted", "min_batch"),
 }
 

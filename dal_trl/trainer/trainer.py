@@ -188,7 +188,7 @@ class ActiveRewardTrainer(RewardTrainer):
     def evaluate(self, eval_dataset: Any = None, *args: Any, **kwargs: Any) -> dict[str, float]:
         self._evaluated_leads = []
         metrics = super().evaluate(self._for_evaluation(eval_dataset), *args, **kwargs)
-        parts = self.eval_dataset if eval_dataset is None else eval_dataset
+        parts: Any = self.eval_dataset if eval_dataset is None else eval_dataset
         for figure in ("accuracy", "log_loss") if isinstance(parts, Mapping) else ():
             sized = [
                 (metrics[key], len(part))
