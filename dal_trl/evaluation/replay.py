@@ -57,7 +57,11 @@ def trial_of(table: VoteTable, z: Tensor, seed: int, held_out_share: float = 0.2
     # Stored as 1 + y, since a sparse matrix cannot tell a vote for a from no vote.
     votes = sparse.csr_array((1 + table.y, (table.pair, table.seat)), shape=(len(held), len(table.teachers)))[~held]
     settings |= {"available": votes > 0, "num_teachers": len(table.teachers)}
-    return Trial(z[~held], lambda pairs, seats: votes[pairs, seats] - 1, z[decided] * towards_winner, settings)
+
+    def answers(pairs: Array, seats: Array) -> Array:
+        return votes[pairs.copy(), seats.copy()] - 1  # scipy cannot index with a view of a tensor
+
+    return Trial(z[~held], answers, z[decided] * towards_winner, settings)
 
 
 def replay(

@@ -95,7 +95,9 @@ def main() -> None:
     del model
     records = [replace(r, pair=replace(r.pair, category=name)) for r, name in zip(records, names, strict=True)]
     answers = collect_votes(records, load_teachers(args.teachers), args.output_dir)
-    table = replace(VoteTable.of(records, dataset_teachers(records)), answers=answers)
+    pair, seat = np.nonzero(~np.isnan(answers))
+    votes = {"pair": pair, "seat": seat, "y": answers[pair, seat], "teachers": list(map(str, range(answers.shape[1])))}
+    table = replace(VoteTable.of(records, dataset_teachers(records)), **votes)
     arms = {name: {"strategy": name, "batch": "top_k", "initial_design": args.query_size} for name in METHODS}
     arms["dual, default settings, learned"] = {"rationality": None}
     comparison = compare(

@@ -37,8 +37,8 @@ def test_the_page_is_self_contained_lays_runs_over_each_other_and_escapes_text(b
         if tag == "img"
     ]
     texts = ["".join(ElementTree.fromstring(image).itertext()) for image in images]
-    assert len(images) == 8 and "longer wins" in texts[0] and finished_run.split("/")[-1] in texts[0]
-    assert HOSTILE in texts[4] and re.search(r"From \d+ to 30 labels", page) and "The teacher preferred" in page
+    assert len(images) == 6 and "longer wins" in texts[0] and finished_run.split("/")[-1] in texts[0]
+    assert HOSTILE in texts[2] and re.search(r"From \d+ to 30 labels", page) and "The teacher preferred" in page
     assert "<script>" not in (tmp_path / "README.md").read_text()
 
 
