@@ -9,6 +9,7 @@ import torch
 
 from dal_trl.data.shapes.pairs import PairSet, hold_out_prompts, read_pairs
 from dal_trl.demo.pool import generate_pool
+from dal_trl.design.arrays import multiplies_bfloat16
 from dal_trl.evaluation.replay import PLAIN, Comparison, Trial, compare, trial_of
 from dal_trl.evaluation.vote_table import VoteTable
 from dal_trl.features.records import embed_records
@@ -39,13 +40,8 @@ def simulated_teachers(seed: int) -> list[SimulatedTeacher]:
 
 
 def fast_dtype() -> str:
-    """bfloat16 wherever the hardware multiplies it."""
-    cpu = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
-    return (
-        "bfloat16"
-        if cpu.get("avx512_bf16") or (torch.cuda.is_available() and torch.cuda.is_bf16_supported())
-        else "float32"
-    )
+    device = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+    return "bfloat16" if multiplies_bfloat16(device) else "float32"
 
 
 def run_demo(

@@ -52,3 +52,10 @@ def looked_up(wanted: Array, keys: Array, values: Array, missing: float = np.nan
 def check_choice(name: str, value: Any, choices: Any) -> None:
     if value not in choices:
         raise InputError(f"Unknown {name} {value!r}. Choose one of: {', '.join(map(str, choices))}.")
+
+
+def multiplies_bfloat16(device: torch.device) -> bool:
+    """Whether the hardware does, so that it is faster than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and bool(getattr(torch.cpu, "get_capabilities", dict)().get("avx512_bf16"))

@@ -65,9 +65,17 @@ class Covariance:
         return product - (z @ self.downdates.T) @ self.downdates if len(self.downdates) else product
 
     def variance(self, z: Tensor) -> Tensor:
-        """z' H^-1 z for each row of z [k, d]."""
-        base = z.square().sum(1) / self.prior_precision if self.dense is None else _quadratic(z, self.dense)
-        return (base - (z @ self.downdates.T).square().sum(1) if len(self.downdates) else base).clamp_min(0)
+        """z' H^-1 z for each row of z [k, d]. Products are in this matrix's dtype, and sums in that of z."""
+        factor = z.to(self.downdates.dtype)
+        base = row_squares(z) / self.prior_precision if self.dense is None else _quadratic(factor, self.dense, z.dtype)
+        return (
+            base - row_squares((factor @ self.downdates.T).to(z.dtype)) if len(self.downdates) else base
+        ).clamp_min(0)
+
+    def to(self, dtype: torch.dtype) -> "Covariance":
+        return replace(
+            self, dense=None if self.dense is None else self.dense.to(dtype), downdates=self.downdates.to(dtype)
+        )
 
     def matrix(self) -> Tensor:
         """H^-1 [d, d]."""
@@ -92,13 +100,17 @@ class Covariance:
         return replace(self, downdates=torch.cat([self.downdates, lost]), log_det=log_det), lost
 
 
-def _quadratic(z: Tensor, symmetric: Tensor) -> Tensor:
+def row_squares(x: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(x, dim=1).square()
+
+
+def _quadratic(z: Tensor, symmetric: Tensor, dtype: torch.dtype) -> Tensor:
     """z' S z for each row, from the blocks on and above the diagonal."""
     if len(symmetric) <= GRAM_BLOCK:
-        return (z @ symmetric * z).sum(1)
-    total = z.new_zeros(len(z))
+        return (z @ symmetric * z).sum(1, dtype=dtype)
+    total = z.new_zeros(len(z), dtype=dtype)
     for start in range(0, len(symmetric), GRAM_BLOCK):
         block = slice(start, start + GRAM_BLOCK)
         product = torch.addmm(z[:, block] @ symmetric[block, block], z[:, :start], symmetric[:start, block], alpha=2)
-        total += (product * z[:, block]).sum(1)
+        total += (product * z[:, block]).sum(1, dtype=dtype)
     return total

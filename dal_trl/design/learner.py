@@ -26,9 +26,6 @@ from dal_trl.design.selection.availability import Availability, Pick
 from dal_trl.design.selection.rule import Model, SelectionRule
 from dal_trl.errors import InputError, PoolExhaustedError
 
-# Unless told, selection is exact while n d^2, the work of a round, is below this.
-EXACT_WORK_LIMIT = 1e10
-
 
 @dataclass(frozen=True)
 class Query:
@@ -61,7 +58,8 @@ class DualActiveLearner:
         batch: "greedy", where each pick accounts for the earlier ones, or the paper's "top_k".
         initial_design: how many first labels are I-optimal; by default 4 d, at most 200.
         focus: pick among this share of the pool, the closest pairs; 1 is the whole pool.
-            By default 0.06 in the initial design and, with several teachers, up to 4 d labels; else 1.
+            By default 0.06 in the initial design and, with several teachers, up to 4 d labels; else 1. A known table
+            in fast mode keeps the literal rule after the initial design.
         cost, capacity: [m]. Selection is by gain per cost.
         available: [n, m] booleans, or a scipy sparse matrix: who can be asked about what.
         gold: [n], 1 where b is known to be better, 0 where a is, else NaN. It rates teachers, and trains
@@ -109,7 +107,7 @@ class DualActiveLearner:
         self._seed, self._given_precision = seed, given_precision(prior_precision)
         pool = pool_of(z, group or Group(), feature_scale)
         self.initial_design = self._rule.initial_labels(pool.width)
-        self.exact = pool.size * pool.width**2 <= EXACT_WORK_LIMIT if exact is None else exact
+        self.exact = not pool.is_large if exact is None else exact
         self.categories = np.zeros(pool.size, np.int64) if categories is None else indices(categories, "categories")
         if len(self.categories) != pool.size:
             raise InputError(f"`categories` has {len(self.categories)} entries for {pool.size} pairs. Give one each.")

@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dal_trl.design.arrays import Array, host
-from dal_trl.design.covariance import Covariance
+from dal_trl.design.arrays import Array, host, multiplies_bfloat16
+from dal_trl.design.covariance import Covariance, row_squares
 from dal_trl.design.group import Group
 from dal_trl.errors import InputError
 
 CHUNK_ELEMENTS = 3_200_000
+# A pool is large once n d^2, the work of one exact round, is above this.
+LARGE_WORK = 1e10
 
 
 class Pool:
@@ -46,21 +48,25 @@ class Pool:
         self.units = torch.full((self.width,), self.scale, dtype=torch.float64, device=self.device)
         self.units *= 1 if self._divisor is None else self._divisor
 
+    @property
+    def is_large(self) -> bool:
+        return self.size * self.width**2 > LARGE_WORK
+
     def margins(self, theta: Tensor) -> Array:
         """theta . z."""
         return self._map(lambda z: z @ theta, theta.dtype) / self.scale
 
     def squared_norms(self, columns: Tensor) -> Array:
         """|z C|^2, for C [d, r]."""
-        scaled = columns / self.scale
-        return self._map(lambda z: (z @ scaled).square().sum(1), columns.dtype)
+        scaled = (columns / self.scale).to(self._product_dtype(columns.dtype))
+        return self._map(lambda z: row_squares((z.to(scaled.dtype) @ scaled).to(z.dtype)), columns.dtype)
 
     def margins_and_squared_norms(self, theta: Tensor, columns: Tensor) -> tuple[Array, Array]:
         """Both in one pass."""
-        scaled = torch.cat([theta[:, None], columns], dim=1) / self.scale
+        scaled = (torch.cat([theta[:, None], columns], dim=1) / self.scale).to(self._product_dtype(theta.dtype))
 
         def both(z: Tensor) -> Tensor:
-            product = z @ scaled
+            product = (z.to(scaled.dtype) @ scaled).to(z.dtype)
             return torch.stack([product[:, 0], product[:, 1:].square().sum(1)], dim=1)
 
         margins, norms = self._map(both, theta.dtype).T
@@ -68,7 +74,8 @@ class Pool:
 
     def variances(self, covariance: Covariance) -> Array:
         """z' H^-1 z."""
-        return self._map(covariance.variance, covariance.downdates.dtype) / self.scale**2
+        dtype = covariance.downdates.dtype
+        return self._map(covariance.to(self._product_dtype(dtype)).variance, dtype) / self.scale**2
 
     def rows(self, pairs: Array, dtype: torch.dtype) -> Tensor:
         """The scaled rows of `pairs` [k, d] on every rank, wherever they are held."""
@@ -80,6 +87,12 @@ class Pool:
         for places, values in self.group.gather((mine, held.cpu().numpy())):
             rows[places] = values
         return torch.from_numpy(rows).to(self.device, dtype)
+
+    def _product_dtype(self, dtype: torch.dtype) -> torch.dtype:
+        """A pass in fast mode only draws up a shortlist, which is then scored in full precision."""
+        return (
+            torch.bfloat16 if dtype == torch.float32 and self.is_large and multiplies_bfloat16(self.device) else dtype
+        )
 
     def _local_size(self) -> int:
         return len(self._z)
@@ -107,7 +120,7 @@ class Pool:
         return rows if self._divisor is None else rows / self._divisor.to(dtype)
 
     def _total_squared_norm(self) -> float:
-        squared_norms = self._map(lambda chunk: torch.linalg.vector_norm(chunk, dim=1).square(), torch.float64)
+        squared_norms = self._map(row_squares, torch.float64)
         broken = np.flatnonzero(~np.isfinite(squared_norms))
         if len(broken):
             raise InputError(

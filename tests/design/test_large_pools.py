@@ -8,6 +8,7 @@ import torch
 from scipy import sparse
 
 from dal_trl import DualActiveLearner, Responses
+from dal_trl.design import pool
 from dal_trl.design.responses import PairNumbers
 from dal_trl.design.selection import availability
 from tests.design import naive
@@ -68,3 +69,20 @@ def test_a_sparse_crowd_gives_the_picks_of_a_dense_one(settings):
         for form in (offered, sparse.csr_array(offered))
     )
     assert dense == thin and offered[dense[0], dense[1]].all()
+
+
+@pytest.mark.parametrize("labels", [30, 200])
+def test_shortlists_in_bfloat16_keep_the_gain(labels, monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    z = torch.randn(2000, 96, generator=generator) / torch.arange(1, 97).sqrt() + 0.5
+    monkeypatch.setattr(pool, "LARGE_WORK", 0)
+    found = []
+    for has_bfloat16 in (False, True):
+        monkeypatch.setattr(pool, "multiplies_bfloat16", lambda _, answer=has_bfloat16: answer)
+        learner = DualActiveLearner(z, rationality=1.0, initial_design=0)
+        learner.update(np.arange(labels), np.zeros(labels), (z[:labels, 3] > 0.5).float())
+        before, variance, query = learner.log_det, learner.model.fit.pool_state()[1], learner.query(20)
+        learner.update(query.pairs, query.teachers, np.full(20, 0.5))
+        found.append((variance, learner.log_det - before))
+    (exact, exact_gain), (rough, rough_gain) = found
+    assert 0 < np.median(np.abs(rough / exact - 1)) < 0.02 and rough_gain > 0.99 * exact_gain

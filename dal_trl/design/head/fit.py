@@ -10,7 +10,7 @@ from torch import Tensor
 from dal_trl.design.arrays import Array, host, like
 from dal_trl.design.covariance import Covariance, cholesky, lower_gram
 from dal_trl.design.head.averaging import averaged_covariance
-from dal_trl.design.head.likelihood import Likelihood, fit_map
+from dal_trl.design.head.likelihood import MAX_NEWTON_STEPS, Likelihood, fit_map
 from dal_trl.design.labels import Labels
 from dal_trl.design.pool import Pool
 
@@ -112,8 +112,9 @@ class HeadFit:
         return margin, self._pool_variance
 
     def margins_under(self, prior_precision: float) -> Array:
-        """theta . z for this rank's pairs, had the head been fitted with another prior."""
-        theta = fit_map(self.likelihood, self.prior_mean, prior_precision, self.theta, self.covariance)
+        """theta . z for this rank's pairs, had the head been fitted with another prior; roughly, on a large pool."""
+        steps = 1 if self.pool.is_large and not self.exact else MAX_NEWTON_STEPS
+        theta = fit_map(self.likelihood, self.prior_mean, prior_precision, self.theta, self.covariance, steps)
         return self.pool.margins(theta)
 
     def left_out(self) -> tuple[Array, Array]:

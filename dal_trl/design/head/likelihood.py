@@ -106,7 +106,12 @@ class Likelihood:
 
 
 def fit_map(
-    likelihood: Likelihood, prior_mean: Tensor, prior_precision: float, start: Tensor, guide: Covariance | None = None
+    likelihood: Likelihood,
+    prior_mean: Tensor,
+    prior_precision: float,
+    start: Tensor,
+    guide: Covariance | None = None,
+    steps: int = MAX_NEWTON_STEPS,
 ) -> Tensor:
     """argmin of the loss + lambda/2 |theta - prior_mean|^2, by damped Newton steps from `start`.
 
@@ -116,7 +121,7 @@ def fit_map(
     # The last step is taken too, so the error ends far below this: in units of posterior variance.
     tolerance = 1e-13 if rows.dtype == torch.float64 else 1e-2
     margins = likelihood.margins(theta)
-    for _ in range(MAX_NEWTON_STEPS):
+    for _ in range(steps):
         slope, weights = likelihood.derivatives(margins)
         gradient = like(slope, rows) @ rows + prior_precision * (theta - prior_mean)
         step, guide = _newton_step(likelihood, weights, prior_precision, gradient, guide)

@@ -123,6 +123,7 @@ def _from_shortlist(
     floor = scores[size] * (1.0 if fit.exact else FAST_SLACK) if has_bound and len(scores) > size else -np.inf
     best, own_rng = best[:size], np.random.default_rng(int(rng.integers(2**63)))
     rows = fit.pool.rows(best.pairs, fit.dtype)
+    best = best if fit.exact else replace(best, margin=host(rows @ fit.theta))
 
     def pick() -> list[Pick]:
         shortlist = Shortlist(rows, design.covariance, targets, wanted)

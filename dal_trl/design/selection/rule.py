@@ -72,8 +72,9 @@ class SelectionRule:
             return [Stage(count, i_optimal, 1.0)]
         initial_labels = self.initial_labels(width)
         is_learned = isinstance(model, SharedReward) and model.ratings.is_learned
-        # A known table gets the literal rule where it has one teacher, or where the initial design is turned off.
-        focuses = is_learned or (len(model.table) > 1 and self.initial_design is None)
+        # A known table gets the literal rule with one teacher, with a given initial design, and in fast mode,
+        # where focus would cost a second fit and a second pass each round.
+        focuses = is_learned or (len(model.table) > 1 and self.initial_design is None and model.fit.exact)
         later = DEFAULT_FOCUS if focuses and committed < THIN_LABELS_PER_FEATURE * width else 1.0
         initial = Stage(initial_labels - committed, True, self.focus or DEFAULT_FOCUS)
         return [initial, Stage(count, i_optimal, self.focus or later)]
