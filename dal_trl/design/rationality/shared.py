@@ -8,12 +8,16 @@ from dal_trl.design.labels import Labels
 from dal_trl.design.rationality.belief import Belief
 from dal_trl.design.rationality.table import RationalityTable
 
+# In fast mode on a large pool, teachers are rated anew once the labels have grown by this factor.
+RATING_GROWTH = 1.06
+
 
 class SharedReward:
     """A head and the table of its teachers, each fitted given the other."""
 
     def __init__(self, fit: Fit, ratings: RationalityTable) -> None:
         self.fit, self.ratings, self.labels = fit, ratings, Labels()
+        self._rated_at = 0
         self._frozen_margins = np.empty(0), np.empty(0)
 
     @property
@@ -31,7 +35,9 @@ class SharedReward:
     def learn(self, new: Labels) -> None:
         self.labels = labels = self.labels + new
         self.fit.add(labels, self.ratings.of_labels(labels))
-        if self.ratings.is_learned and len(new):
+        is_due = self.fit.exact or not self.fit.pool.is_large or len(labels) >= RATING_GROWTH * self._rated_at
+        if self.ratings.is_learned and len(new) and is_due:
+            self._rated_at = len(labels)
             # Head and table lean on each other: after a large batch they need a few turns to agree.
             for _ in range(3 if len(new) > 100 and 2 * len(new) > len(labels) else 1):
                 sign = self.ratings.learn(labels, *self.out_of_sample_margins())
