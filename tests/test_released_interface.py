@@ -1,0 +1,33 @@
+"""A program that was written against a release keeps working."""
+
+import json
+
+import pytest
+
+from tests.fixtures.interface import interface
+from tests.helpers import ROOT
+
+RELEASED = json.loads((ROOT / "tests" / "fixtures" / "interface-0.1.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def today():
+    return interface()
+
+
+def test_names_and_arguments(today):
+    assert RELEASED["names"].keys() <= today["names"].keys()
+    for name, old in RELEASED["names"].items():
+        if old:
+            new = today["names"][name]
+            assert new["places"][: len(old["places"])] == old["places"], name
+            assert old["defaults"].keys() <= new["defaults"].keys(), name
+            for argument, default in new["defaults"].items():
+                was = old["defaults"].get(argument)
+                assert was in (default, "required") or (was is None and default != "required"), (name, argument)
+
+
+def test_commands_flags_and_choices(today):
+    for command, flags in RELEASED["flags"].items():
+        for flag, choices in flags.items():
+            assert set(choices) <= set(today["flags"][command][flag]), (command, flag)
