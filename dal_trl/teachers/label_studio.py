@@ -104,10 +104,7 @@ class LabelStudioPerson(Person):
                 raise
             if not page.items:
                 break
-            tasks += [
-                {"id": one.id, "data": one.data, "annotations": one.dict().get("annotations") or []}
-                for one in page.items
-            ]
+            tasks += [{"id": one.id, "data": one.data, "annotations": one.annotations or []} for one in page.items]
         return [task for task in tasks if "task" in task["data"]]
 
     def _send(self, project: int, tasks: list[dict[str, Any]], outstanding: dict[str, Pair]) -> None:
