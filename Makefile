@@ -1,9 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
-PPO_TRL := .venv/trl-1.12.0
+LOWEST := .venv/lowest
 
-.PHONY: demo test test-ppo sweep lint
+.PHONY: demo test test-lowest test-ppo sweep lint
 
 demo: .venv/.demo
 	HF_HUB_OFFLINE=1 $(BIN)/dal-trl demo
@@ -11,11 +11,12 @@ demo: .venv/.demo
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
-# The last TRL with PPO goes in front of the current one, so the rest of the environment is shared.
-test-ppo: .venv/.dev $(PPO_TRL)/trl
-	PYTHONPATH=$(abspath $(PPO_TRL)) $(BIN)/python -c "import trl.experimental.ppo"
-	PYTHONPATH=$(abspath $(PPO_TRL)) $(BIN)/pytest -q -n 2 --dist worksteal tests/trainer tests/policy tests/recipes \
-		-m "not many_processes"
+# The oldest versions that are supported go in front of the current ones, so the rest of the environment is shared.
+test-lowest test-ppo: .venv/.dev $(LOWEST)/.installed
+	PYTHONPATH=$(abspath $(LOWEST)) $(BIN)/python -c "import trl.experimental.ppo"
+	PYTHONPATH=$(abspath $(LOWEST)) PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
+		$(BIN)/pytest -q -p xdist -n 2 --dist worksteal -m "not many_processes" \
+		tests/trainer tests/policy tests/features tests/recipes/test_recipes.py tests/test_stored_formats.py
 
 # Every architecture that transformers offers as a sequence classifier; `make test` runs a sample.
 sweep: .venv/.dev
@@ -37,5 +38,7 @@ lint: .venv/.dev
 	$(INSTALL) --editable ".[$*]"
 	touch $@
 
-$(PPO_TRL)/trl: | .venv/.torch
-	$(BIN)/pip install --quiet --no-deps --target $(PPO_TRL) trl==1.12.0
+$(LOWEST)/.installed: lowest.txt | .venv/.torch
+	rm -rf $(LOWEST)
+	$(BIN)/pip install --quiet --no-deps --target $(LOWEST) --requirement lowest.txt
+	touch $@

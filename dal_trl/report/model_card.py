@@ -26,10 +26,13 @@ def loading_example(model: Any, conversational: bool) -> str:
         scoring = f"inputs = {chat if conversational else plain}\n"
         scoring += "reward = model(inputs.input_ids, attention_mask=inputs.attention_mask).logits[0, 0]"
     code = "" if readout.is_stock else ", trust_remote_code=True"
+    # Older transformers open an adapter without its head, and say nothing.
+    is_adapter = readout.is_trls and hasattr(model, "peft_config")
+    library, kind = ("peft", "AutoPeftModel") if is_adapter else ("transformers", "AutoModel")
     return (
-        "from transformers import AutoModelForSequenceClassification, AutoTokenizer\n\n"
+        f"from {library} import {kind}ForSequenceClassification\nfrom transformers import AutoTokenizer\n\n"
         f"tokenizer = AutoTokenizer.from_pretrained(folder{code})\n"
-        f"model = AutoModelForSequenceClassification.from_pretrained(folder, {settings})\n{scoring}"
+        f"model = {kind}ForSequenceClassification.from_pretrained(folder, {settings})\n{scoring}"
     )
 
 

@@ -75,6 +75,15 @@ def check_head_is_saved(model: Any) -> None:
         raise InputError("The adapter would not save the reward head. Build it with task_type='SEQ_CLS'.")
 
 
+def undo_bfloat16(model: Any) -> None:
+    """Older TRL puts a quantised model's adapter and head in bfloat16, even with no autocast to run them under."""
+    head = find_head(model).weight
+    for parameter in (one for one in model.parameters() if one.requires_grad):
+        parameter.data = parameter.data.to(
+            model.get_input_embeddings().weight.dtype if parameter is head else torch.float32
+        )
+
+
 @contextmanager
 def only_head_trainable(model: Any) -> Iterator[None]:
     """Keeps DDP and the optimizer from setting memory aside for a backbone that does not move."""

@@ -32,7 +32,7 @@ from dal_trl.evaluation.metrics import hits, log_losses
 from dal_trl.features.cutting import readout_model_of
 from dal_trl.features.encoding import TextEncoder
 from dal_trl.features.fingerprint import backbone_fingerprint
-from dal_trl.features.head import head_weight, set_head
+from dal_trl.features.head import head_weight, is_quantised, set_head
 from dal_trl.features.pool_features import PoolFeatures
 from dal_trl.features.readout import Readout
 from dal_trl.features.saved_model import merged_copy, save_posterior
@@ -52,7 +52,13 @@ from dal_trl.trainer.config import ActiveRewardConfig
 from dal_trl.trainer.inputs import Inputs, count_seen_prompts, decided_records, read_inputs
 from dal_trl.trainer.log_lines import LogLines
 from dal_trl.trainer.loss import rational_loss
-from dal_trl.trainer.model_setup import check_head_is_saved, only_head_trainable, resolve_tuning, set_up_model
+from dal_trl.trainer.model_setup import (
+    check_head_is_saved,
+    only_head_trainable,
+    resolve_tuning,
+    set_up_model,
+    undo_bfloat16,
+)
 from dal_trl.trainer.rounds import Rounds
 from dal_trl.trainer.sampler import AnsweredQueries, QuerySampler, WeightedCollator
 from dal_trl.trainer.schedule import Schedule
@@ -274,6 +280,8 @@ class ActiveRewardTrainer(RewardTrainer):
         finally:
             args.model_init_kwargs = loading
         check_head_is_saved(self.model)
+        if is_quantised(self.model) and not args.bf16:
+            undo_bfloat16(self.model)
         for printer in (PrinterCallback, ProgressCallback):
             if self.pop_callback(printer):
                 self.add_callback(LogLines)

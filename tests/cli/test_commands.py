@@ -180,3 +180,17 @@ def test_score_and_best_of_n_agree_with_python_and_feed_trl(cli, base, finished_
         assert len(dataset) == 4 and trainer(base, args=args, train_dataset=dataset).train().training_loss > 0
     code, _, err = cli("best-of-n", finished_run, write_jsonl(file, [{"prompt": "so", "responses": []}]))
     assert code == 2 and "line 1: the list of candidates is empty" in err
+
+
+def test_the_held_out_set_has_its_own_split_and_config(cli, base, tmp_path, monkeypatch):
+    monkeypatch.setenv("HF_DATASETS_CACHE", str(tmp_path / "datasets"))
+    pool, other = tmp_path / "pool", tmp_path / "other"
+    for folder, name, count in ((pool, "train", 30), (pool, "validation", 7), (other, "test", 5)):
+        folder.mkdir(exist_ok=True)
+        write_jsonl(folder / f"{name}.jsonl", tiny.rows(count, seed=count))
+    files = [{"split": name, "path": f"{name}.jsonl"} for name in ("train", "validation")]
+    (pool / "README.md").write_text(f"---\nconfigs: {json.dumps([{'config_name': 'own', 'data_files': files}])}\n---")
+    flags = ["--model_name_or_path", base, "--dataset_name", pool, "--dataset_config", "own", "--label_budget", 10]
+    for held_out, count in ((["--dataset_test_split", "validation"], 7), (["--eval_dataset_name", other], 5)):
+        assert cli("train", *flags, *held_out, "--output_dir", tmp_path / str(count))[0] == 0
+        assert json.loads((tmp_path / str(count) / "summary.json").read_text())["eval_pairs"] == count

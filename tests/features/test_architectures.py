@@ -5,10 +5,12 @@ A sample runs by default; `make sweep` runs every architecture.
 
 import os
 import re
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 import torch
+from peft import AutoPeftModelForSequenceClassification
 from transformers import AutoModelForSequenceClassification
 
 from dal_trl import PessimisticReward
@@ -33,6 +35,8 @@ def close(found, expected):
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("name", NAMES)
 def test_a_reward_is_that_of_the_text_alone_before_and_after_saving(name, mode, tmp_path):
+    if (name, mode) == ("mixtral", "lora") and version("peft").startswith("0.19"):
+        pytest.skip("this PEFT finds no linear layer in Mixtral, and says so")
     base, run = zoo.save_base(tmp_path / "base", name), tmp_path / "run"
     teacher, asked = counting_teacher()
     options = {"processing_class": tiny.tokenizer(), "train_dataset": tiny.rows(12), "teachers": [teacher]}
@@ -71,7 +75,8 @@ def test_a_reward_is_that_of_the_text_alone_before_and_after_saving(name, mode, 
     reward.encoder.tokenizer = tiny.tokenizer()  # some architectures put a tokenizer class of their own on the files
     close(reward.rewards(PROMPTS, COMPLETIONS).mean, expected)
     if mode != "middle":
-        close(alone(AutoModelForSequenceClassification.from_pretrained(run, num_labels=1).eval()), expected)
+        kind = AutoPeftModelForSequenceClassification if mode == "lora" else AutoModelForSequenceClassification
+        close(alone(kind.from_pretrained(run, num_labels=1).eval()), expected)
 
 
 @pytest.mark.parametrize("name", ["modernbert", "bert", "llama", "gpt2"])

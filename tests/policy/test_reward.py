@@ -74,14 +74,19 @@ def test_in_policy_scope_a_batch_averages_to_algorithm_2s_objective(finished_run
     assert scores.tolist() == pytest.approx(padded, abs=1e-4)
 
 
+@pytest.fixture(params=["finished_run", "middle_run"])
+def either_run(request):
+    return request.getfixturevalue(request.param)
+
+
 @pytest.mark.parametrize(("trainer_class", "config"), [(GRPOTrainer, GRPOConfig), (RLOOTrainer, RLOOConfig)])
 @pytest.mark.parametrize(
     "prompts", [PROMPTS, [[{"role": "user", "content": p}] for p in PROMPTS]], ids=["plain", "chat"]
 )
 def test_grpo_and_rloo_train_on_the_bound_and_log_its_parts(
-    trainer_class, config, prompts, base, finished_run, tmp_path
+    trainer_class, config, prompts, base, either_run, tmp_path
 ):
-    reward = PessimisticReward.from_pretrained(finished_run, pessimism=2.0)
+    reward = PessimisticReward.from_pretrained(either_run, pessimism=2.0)
     args = config(
         str(tmp_path), max_steps=2, per_device_train_batch_size=4, num_generations=4, max_completion_length=4, **ON_CPU
     )
@@ -95,8 +100,8 @@ def test_grpo_and_rloo_train_on_the_bound_and_log_its_parts(
 
 
 @pytest.mark.parametrize("scope", ["response", "policy"])
-def test_a_real_ppo_run_gets_the_bound(scope, base, finished_run, tmp_path):
-    ppo = pytest.importorskip("trl.experimental.ppo", reason="TRL has PPO up to 1.12.0; `make test-ppo` runs this")
+def test_a_real_ppo_run_gets_the_bound(scope, base, either_run, tmp_path):
+    ppo = pytest.importorskip("trl.experimental.ppo", reason="TRL has PPO up to 1.12.0; `make test-lowest` runs this")
     tokenizer, scores = tiny.tokenizer(padding_side="left"), []
     for pessimism in (0, 3):
         policy = AutoModelForCausalLM.from_pretrained(base)
@@ -112,7 +117,7 @@ def test_a_real_ppo_run_gets_the_bound(scope, base, finished_run, tmp_path):
             processing_class=tokenizer,
             model=policy,
             ref_model=None,
-            reward_model=PessimisticReward.from_pretrained(finished_run, pessimism, scope).as_ppo_model(tokenizer),
+            reward_model=PessimisticReward.from_pretrained(either_run, pessimism, scope).as_ppo_model(tokenizer),
             value_model=AutoModelForSequenceClassification.from_pretrained(base, num_labels=1),
             train_dataset=Dataset.from_dict({"input_ids": tokenizer(PROMPTS).input_ids}),
         )

@@ -41,6 +41,9 @@ head = train(
 )
 seen["eval_log_loss"] = head.summary["eval_log_loss"]
 train("sparse", train_dataset=rows[:2], eval_dataset=tiny.pool(1, 1), teachers=teachers, label_budget=3, query_size=1)
+sets = [{"prompt": row["prompt"], "responses": [row["chosen"], row["rejected"], " so kind"]} for row in rows[:25]]
+train("middle", train_dataset=rows, teachers=teachers, readout="middle", trusted=["sure"], label_budget=20)
+train("sets", train_dataset=sets, teachers=teachers[:1], readout="middle", label_budget=20)
 lora = train(
     "lora", peft_config=LoraConfig(r=2, target_modules=["q_proj"]), eval_dataset=tiny.pool(13, 1), learning_rate=1e-2
 )

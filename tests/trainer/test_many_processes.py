@@ -16,7 +16,7 @@ def test_several_ranks_do_what_one_does(ranks, teacher_seconds, base, tmp_path):
     one, many = tmp_path / "one", tmp_path / "many"
     python(*SCRIPT, base, one, 0)
     torchrun(ranks, *SCRIPT, base, many, teacher_seconds)
-    for run in ("head", "sparse"):
+    for run in ("head", "sparse", "middle", "sets"):
         assert labels_of(many / run) == labels_of(one / run)
     alone = json.loads((one / "rank-0.json").read_text())
     seen = [json.loads((many / f"rank-{rank}.json").read_text()) for rank in range(ranks)]
