@@ -12,7 +12,9 @@ from recipes.policy_arguments import PolicyArguments
 
 def main() -> None:
     script, args, model = TrlParser((PolicyArguments, GRPOConfig, ModelConfig)).parse_args_and_config()
-    reward = PessimisticReward.from_pretrained(script.reward_run, script.pessimism, script.scope, device=args.device)
+    reward = PessimisticReward.from_pretrained(
+        script.reward_run, script.pessimism, script.scope, length_weight=script.length_weight, device=args.device
+    )
     trainer = GRPOTrainer(
         model=model.model_name_or_path,
         reward_funcs=reward.as_reward_func(),

@@ -19,7 +19,9 @@ def main() -> None:
     script, args, model = TrlParser((PolicyArguments, ppo.PPOConfig, ModelConfig)).parse_args_and_config()
     name = model.model_name_or_path
     tokenizer = AutoTokenizer.from_pretrained(name, padding_side="left")
-    reward = PessimisticReward.from_pretrained(script.reward_run, script.pessimism, script.scope, device=args.device)
+    reward = PessimisticReward.from_pretrained(
+        script.reward_run, script.pessimism, script.scope, length_weight=script.length_weight, device=args.device
+    )
 
     def tokenise(row: dict[str, Any]) -> dict[str, list[int]]:
         if isinstance(row["prompt"], str):

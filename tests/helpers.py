@@ -67,14 +67,24 @@ def free_port():
 def python(*arguments, cwd=ROOT):
     """Run Python in a process of its own, and return its stdout."""
     path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-    command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(
-        command, cwd=cwd, env=os.environ | {"PYTHONPATH": path}, capture_output=True, text=True, timeout=600
-    )
-    assert done.returncode == 0, done.stderr[-4000:]
-    return done.stdout
+    return _output_of([sys.executable, *arguments], cwd, {"PYTHONPATH": path})
 
 
 def torchrun(ranks, *arguments):
     address = ["--master_addr=127.0.0.1", f"--master_port={free_port()}"]
     return python("-m", "torch.distributed.run", f"--nproc_per_node={ranks}", *address, *arguments)
+
+
+def shell(*arguments, cwd=ROOT, **variables):
+    """Run bash with this environment's programs first in its path, and return its stdout."""
+    paths = {"PATH": [str(Path(sys.executable).parent)], "PYTHONPATH": [str(ROOT)]}
+    variables |= {name: os.pathsep.join(filter(None, [*first, os.environ.get(name)])) for name, first in paths.items()}
+    return _output_of(["bash", *arguments], cwd, variables)
+
+
+def _output_of(command, cwd, variables):
+    done = subprocess.run(
+        list(map(str, command)), cwd=cwd, env=os.environ | variables, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr[-4000:]
+    return done.stdout

@@ -1,72 +1,60 @@
-"""The judge's rank of the pick, against n and against `pessimism`, on prompts held out from the reward's labels.
+"""The people's rank of the response that is picked, on prompts held out from the reward's labels.
 
-PAIRS is as for the `teachers` benchmark. CANDIDATES is an .npz of `features` [p, 16, d], `scores`, `prompt` and `row`
-(a line of TEXTS, which is JSON Lines with `responses`). A rank is from 0 to 100 among all 16; 50 is chance.
+VOTES must compare every two responses to a prompt, as SummEval's does. A rank is from 0 to 100, and 50 is chance.
 """
 
-import json
-from pathlib import Path
+from collections import defaultdict
 
 import numpy as np
 import torch
 from scipy.stats import rankdata
 
-from dal_trl import DualActiveLearner, best_of_n
+from dal_trl import best_of_n
+from dal_trl.data.records import plain_text
 from dal_trl.design.pessimism import DEFAULT_PESSIMISM
+from dal_trl.evaluation.replay import Trial, replay
 from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, with_error
+from recipes.benchmarks.people import VotedPairs, add_arguments
 
-SIZES, LEVELS = (2, 4, 8, 16), (0, DEFAULT_PESSIMISM, 1, 3, 30)
+LEVELS = (0, DEFAULT_PESSIMISM, 1, 2)
 
 
-def ranks(scores: np.ndarray) -> np.ndarray:
-    return 100 * (rankdata(scores, axis=1) - 1) / (scores.shape[1] - 1)
+def candidates(world: VotedPairs, z: torch.Tensor, prompt: int) -> tuple[torch.Tensor, np.ndarray, np.ndarray]:
+    """A prompt's responses: their features less their mean, their rank by the people's votes, and their length."""
+    pairs = np.flatnonzero(world.prompts == prompt)
+    sides = [[plain_text(p.response_a), plain_text(p.response_b)] for p in (world.records[i].pair for i in pairs)]
+    texts, numbers = np.unique(sides, return_inverse=True)
+    a, b = np.eye(len(texts))[numbers.reshape(-1, 2).T]
+    from_pairs = np.linalg.pinv(b - a)
+    scores = from_pairs @ [np.mean(world.people[pair]) - 0.5 for pair in pairs]
+    ranks = 100 * (rankdata(scores.round(9)) - 1) / (len(texts) - 1)
+    return torch.from_numpy(from_pairs).float() @ z[pairs], ranks, np.char.str_len(texts)
 
 
 def main() -> None:
     parser = parser_for(__doc__, seeds=24)
-    for name in ("pairs", "candidates", "texts"):
-        parser.add_argument(name)
-    parser.add_argument("--labels", type=int, default=800)
+    add_arguments(parser)
+    parser.add_argument("--labels", type=int, default=200)
     args = parser.parse_args()
-    pairs, candidates = np.load(args.pairs), np.load(args.candidates)
-    lines = Path(args.texts).read_bytes().splitlines()
-    lengths = np.array([list(map(len, json.loads(lines[row])["responses"])) for row in candidates["row"]])
-    features, phi = (torch.from_numpy(data["features"]).float() for data in (candidates, pairs))
-    z = (phi[pairs["chosen"]] - phi[pairs["rejected"]])[~np.isin(pairs["prompt"], candidates["prompt"])]
-
-    def fit(rows: np.ndarray) -> DualActiveLearner:
-        learner = DualActiveLearner(z)
-        learner.update(rows, np.zeros(len(rows)), np.ones(len(rows)))
-        return learner
-
-    judge, head = ranks(candidates["scores"]), ranks((features @ fit(np.arange(len(z))).theta).numpy())
-    prompts = np.arange(len(features))
-    by_size, by_level = [], []
-    for seed in seeds_of(args):
-        rng = np.random.default_rng(seed)
-        posterior = fit(rng.choice(len(z), args.labels, replace=False)).posterior
-        order = rng.permuted(np.tile(np.arange(features.shape[1]), (len(prompts), 1)), axis=1)
-        for size in SIZES:
-            shown = order[:, :size]
-            picks = [
-                best_of_n(features[prompts[:, None], shown], posterior, g).numpy() for g in (0, DEFAULT_PESSIMISM)
-            ]
-            picks += [np.zeros(len(prompts), int), lengths[prompts[:, None], shown].argmax(1)]
-            by_size.append([judge[prompts, shown[prompts, pick]].mean() for pick in picks])
-        for scope in ("response", "policy"):
-            picks = [best_of_n(features, posterior, level, scope).numpy() for level in LEVELS]
-            by_level += [[table[prompts, pick].mean() for pick in picks] for table in (judge, head)]
-    sized = np.reshape(by_size, (args.seeds, len(SIZES), -1))
-    names = ["greedy", f"pessimism {DEFAULT_PESSIMISM}", "random", "longest"]
-    rows = [[name, *(with_error(runs, 1) for runs in sized[:, :, place].T)] for place, name in enumerate(names)]
-    print_markdown(["the judge's rank at n", *SIZES], rows)
-    names = [f"{scope} scope, by {by}" for scope in ("response", "policy") for by in ("the judge", "the full head")]
-    levelled = np.reshape(by_level, (args.seeds, len(names), -1)).transpose(1, 2, 0)
+    found, longest = defaultdict(list), []
+    for readout in ("last", "middle"):
+        world, longest = VotedPairs.embedded(args, readout), []
+        for seed in seeds_of(args):
+            pool, held, z = world.split(seed)
+            trial = Trial(z[pool], world.one_person(pool, seed)[:, None], z[held], {})
+            posterior = next(replay(trial, {}, [args.labels], seed)).posterior
+            features, ranks, lengths = zip(
+                *(candidates(world, z, p) for p in np.unique(world.prompts[held])), strict=True
+            )
+            picks = [best_of_n(list(features), posterior, level).tolist() for level in LEVELS]
+            found[readout].append([np.mean([r[i] for r, i in zip(ranks, one, strict=True)]) for one in picks])
+            longest.append(np.mean([r[size.argmax()] for r, size in zip(ranks, lengths, strict=True)]))
     rows = [
-        [name, f"{runs[0].mean():.1f}", *(with_error(other - runs[0], 1, "+") for other in runs[1:])]
-        for name, runs in zip(names, levelled, strict=True)
+        [name, with_error(runs[0], 1), *(with_error(other - runs[0], 1, "+") for other in runs[1:])]
+        for name, runs in ((name, np.transpose(runs)) for name, runs in found.items())
     ]
-    print_markdown(["n = 16: rank at 0, and change at pessimism", *LEVELS], rows)
+    print(f"The longest response ranks {with_error(longest, 1)}.\n")
+    print_markdown(["read-out", "rank, greedy", *(f"pessimism {level}" for level in LEVELS[1:])], rows)
 
 
 if __name__ == "__main__":

@@ -5,34 +5,38 @@ are all bad. The reward's backbone is a small random Gemma 3, so nothing but the
 from a simulated teacher.
 """
 
+import argparse
 import os
+import random
 import sys
 import tempfile
+from collections.abc import Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
-import torch
 from datasets import Dataset
 from matplotlib.figure import Figure
 from scipy.special import expit
-from tokenizers import Tokenizer, models, pre_tokenizers
-from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 from trl import GRPOConfig, GRPOTrainer
 
-from dal_trl import ActiveRewardConfig, ActiveRewardTrainer, PessimisticReward
+from dal_trl import ActiveRewardConfig, ActiveRewardTrainer, PessimisticReward, Teacher
+from dal_trl.data.records import Pair
 from dal_trl.design.pessimism import DEFAULT_PESSIMISM
+from dal_trl.policy.generation import Sampler
 from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, with_error
+from recipes.benchmarks.toy_model import SPECIAL, save_toy_model
 
-SPECIAL, PROMPT = ["<pad>", "<eos>", "say"], "say "
+PROMPT = "say "
 COVERED, GAP = [f"w{i}" for i in range(12)], [f"x{i}" for i in range(36)]
 WORTH = dict(zip(COVERED, np.linspace(-1, 1, len(COVERED)), strict=True)) | dict.fromkeys(GAP, -1.0)
-LENGTH, WIDTH = 6, 64
+LENGTH, SAMPLES = 6, 64
+GENERATION = {"suppress_tokens": list(range(len(SPECIAL) + 1))}
+LOOP = f"pessimism {DEFAULT_PESSIMISM}, closed loop"
 ARMS = {
     "plain": (0, "response"),
     f"pessimism {DEFAULT_PESSIMISM}": (DEFAULT_PESSIMISM, "response"),
     "pessimism 2": (2, "response"),
-    "pessimism 2, policy scope": (2, "policy"),
 }
 
 
@@ -40,30 +44,29 @@ def true_reward(text: str) -> float:
     return sum(WORTH.get(word, -1.0) for word in text.split())
 
 
-def save_model(folder: Path, seed: int) -> str:
-    vocabulary = {word: id_ for id_, word in enumerate(SPECIAL + COVERED + GAP)}
-    core = Tokenizer(models.WordLevel(vocabulary, unk_token="<pad>"))
-    core.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
-    PreTrainedTokenizerFast(tokenizer_object=core, pad_token="<pad>", eos_token="<eos>").save_pretrained(folder)
-    torch.manual_seed(seed)
-    sizes = {"hidden_size": WIDTH, "intermediate_size": WIDTH, "num_hidden_layers": 1, "head_dim": 16}
-    heads = {"num_attention_heads": 4, "num_key_value_heads": 4, "tie_word_embeddings": False}
-    config = AutoConfig.for_model("gemma3_text", vocab_size=len(vocabulary), **sizes, **heads)
-    AutoModelForCausalLM.from_config(config).save_pretrained(folder)
-    return str(folder)
+def train_reward(model: str, folder: Path, rows: list[dict], seed: int, labels: int, readout: str) -> None:
+    """A second call, with more rows and labels, continues the run."""
 
+    def ask(pairs: Sequence[Pair]) -> list[str]:
+        leads = [true_reward(pair.response_b) - true_reward(pair.response_a) for pair in pairs]
+        draws = [random.Random(f"{seed} {pair.id}").random() for pair in pairs]
+        return ["b" if draw < expit(lead) else "a" for draw, lead in zip(draws, leads, strict=True)]
 
-def train_reward(model: str, folder: Path, seed: int, labels: int) -> None:
-    rng = np.random.default_rng(seed)
-    rows = []
-    for _ in range(5 * labels):
-        a, b = (" ".join(rng.choice(COVERED, LENGTH)) for _ in range(2))
-        b_wins = rng.random() < expit(true_reward(b) - true_reward(a))
-        rows.append({"prompt": PROMPT, "chosen": b if b_wins else a, "rejected": a if b_wins else b})
     quiet = {"save_strategy": "no", "disable_tqdm": True, "feature_cache": False}
-    trainer = ActiveRewardTrainer(model, ActiveRewardConfig(str(folder), label_budget=labels, **quiet), None, rows)
+    config = ActiveRewardConfig(str(folder), label_budget=labels, readout=readout, **quiet)
+    trainer = ActiveRewardTrainer(model, config, None, rows, teachers=[Teacher("simulated", ask)])
     trainer.train()
     trainer.save_model()
+
+
+def closed_loop(model: str, folder: Path, rows: list[dict], seed: int, args: argparse.Namespace) -> np.ndarray:
+    """Half the labels, a first policy, its samples added to the pool, the other half, and a policy trained anew."""
+    train_reward(model, folder / "loop", rows, seed, args.labels // 2, args.readout)
+    train_policy(model, PessimisticReward.from_pretrained(folder / "loop"), folder / "first", seed, args.steps // 2)
+    (sampled,) = Sampler(str(folder / "first"), SAMPLES, max_new_tokens=LENGTH, **GENERATION).candidates([PROMPT])
+    grown = [*rows, {"prompt": PROMPT, "responses": [text.strip() for text in sampled]}]
+    train_reward(model, folder / "loop", grown, seed, args.labels, args.readout)
+    return train_policy(model, PessimisticReward.from_pretrained(folder / "loop"), folder / "policy", seed, args.steps)
 
 
 def train_policy(model: str, reward: PessimisticReward, folder: Path, seed: int, steps: int) -> np.ndarray:
@@ -84,7 +87,7 @@ def train_policy(model: str, reward: PessimisticReward, folder: Path, seed: int,
         per_device_train_batch_size=32,
         num_generations=32,
         max_completion_length=LENGTH,
-        generation_kwargs={"suppress_tokens": list(range(len(SPECIAL)))},
+        generation_kwargs=GENERATION,
         seed=seed,
         use_cpu=True,
         bf16=False,
@@ -94,7 +97,9 @@ def train_policy(model: str, reward: PessimisticReward, folder: Path, seed: int,
         disable_tqdm=True,
     )
     prompts = Dataset.from_dict({"prompt": [PROMPT] * steps})
-    GRPOTrainer(model, [reward.as_reward_func(), watch], config, prompts).train()
+    trainer = GRPOTrainer(model, [reward.as_reward_func(), watch], config, prompts)
+    trainer.train()
+    trainer.save_model()
     return np.array(history, float)
 
 
@@ -116,15 +121,19 @@ def main() -> None:
     parser = parser_for(__doc__, seeds=8)
     parser.add_argument("--steps", type=int, default=80)
     parser.add_argument("--labels", type=int, default=300)
+    parser.add_argument("--readout", default="middle")
     parser.add_argument("--plot", default="overoptimisation.png")
     args = parser.parse_args()
     os.environ.setdefault("HF_HUB_OFFLINE", "1")
-    runs: dict[str, list[np.ndarray]] = {name: [] for name in ARMS}
+    runs: dict[str, list[np.ndarray]] = {name: [] for name in [*ARMS, LOOP]}
     for seed in seeds_of(args):
         with tempfile.TemporaryDirectory() as scratch, redirect_stdout(sys.stderr):
             folder = Path(scratch)
-            model = save_model(folder / "base", seed)
-            train_reward(model, folder / "reward", seed, args.labels)
+            model = save_toy_model(folder / "base", [PROMPT.strip(), *COVERED, *GAP], seed)
+            words = np.random.default_rng(seed).choice(COVERED, (5 * args.labels, 2, LENGTH))
+            rows = [{"prompt": PROMPT, "response_a": " ".join(a), "response_b": " ".join(b)} for a, b in words]
+            train_reward(model, folder / "reward", rows, seed, args.labels, args.readout)
+            runs[LOOP].append(closed_loop(model, folder, rows, seed, args))
             for name, settings in ARMS.items():
                 reward = PessimisticReward.from_pretrained(folder / "reward", *settings)
                 runs[name].append(train_policy(model, reward, folder / "policy", seed, args.steps))

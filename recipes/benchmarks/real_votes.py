@@ -34,12 +34,13 @@ def dawid_skene(table: VoteTable, gold: np.ndarray) -> np.ndarray:
     import pandas as pd
     from crowdkit.aggregation import DawidSkene
 
-    tasks, workers = np.nonzero(~np.isnan(table.answers))
-    votes = pd.DataFrame({"task": tasks, "worker": workers, "label": table.answers[tasks, workers]})
+    votes = pd.DataFrame({"task": table.pair, "worker": table.seat, "label": table.y})
     known = pd.Series(gold).dropna().rename_axis("task")
     model = DawidSkene(n_iter=100).fit(votes, true_labels=known if len(known) else None)
     errors, priors = model.errors_, model.priors_
-    return np.array([sum(priors[y] * errors.loc[(seat, y), y] for y in priors.index) for seat in np.unique(workers)])
+    return np.array(
+        [sum(priors[y] * errors.loc[(seat, y), y] for y in priors.index) for seat in np.unique(table.seat)]
+    )
 
 
 def rank_against_gold(table: VoteTable, gold_pairs: int, seeds: Sequence[int]) -> None:

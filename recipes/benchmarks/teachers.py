@@ -11,13 +11,12 @@ import torch
 from scipy.special import expit
 
 from dal_trl import DualActiveLearner
-from dal_trl.design.selection.rule import DEFAULT_FOCUS
 from dal_trl.evaluation.metrics import hits
 from dal_trl.evaluation.replay import PLAIN, Trial, compare, split_by_prompt
 from recipes.benchmarks.common import main_components, parser_for, seeds_of
 
 TEACHERS, FIRST_LABELS = 5, 50
-ARMS = {"known": {}, "learned": {"rationality": None}, "known, with focus": {"focus": DEFAULT_FOCUS}}
+ARMS = {"known": {}, "learned": {"rationality": None}}
 WORLDS = {"logistic": ["known", "learned"], "flipping": list(ARMS), "one": ["known"]}
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy.special import expit
 
-from dal_trl import DualActiveLearner, best_of_n, paper_radius
+from dal_trl import DualActiveLearner, Posterior, best_of_n, paper_radius
 from dal_trl.design.pessimism import DEFAULT_PESSIMISM
 from dal_trl.evaluation.replay import Settings, Trial, replay
 from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, with_error
@@ -45,7 +45,20 @@ def coverage(seed: int, width: int, labels: int, arm: Settings) -> float:
 
     pool, fresh = torch.from_numpy(z).split(2000)
     settings = {"categories": categories, "rationality": beta, "num_teachers": 3}
-    posterior = next(replay(Trial(pool, answer, fresh, settings), arm, [labels], seed)).posterior
+    return covered(next(replay(Trial(pool, answer, fresh, settings), arm, [labels], seed)).posterior, fresh, theta)
+
+
+def coverage_beside_a_judge(seed: int, width: int, labels: int) -> float:
+    """With a trusted teacher who costs 1, and a judge at 0.05 who follows the truth plus a taste of the same size."""
+    rng = np.random.default_rng([seed, width])
+    z, heads = rng.normal(size=(4000, width)) / np.sqrt(width), THETA_SPREAD * rng.normal(size=(width, 2))
+    answers = (rng.random((4000, 2)) < expit(z @ heads.cumsum(1))).astype(float)
+    pool, fresh = torch.from_numpy(z).split(3000)
+    trial = Trial(pool, answers[:3000], fresh, {"cost": [1, 0.05], "trusted": [True, False]})
+    return covered(next(replay(trial, {}, [labels], seed, by_cost=True)).posterior, fresh, heads[:, 0])
+
+
+def covered(posterior: Posterior, fresh: torch.Tensor, theta: np.ndarray) -> float:
     error = posterior.mean(fresh) - fresh @ torch.from_numpy(theta)
     return float((error.abs() < 1.6449 * posterior.std(fresh)).double().mean())
 
@@ -64,10 +77,11 @@ def main() -> None:
                 with_error([100 * coverage(s, width, labels, arm) for s in seeds_of(args)[:40]], 1)
                 for arm in GIVEN.values()
             ),
+            with_error([100 * coverage_beside_a_judge(s, width, labels) for s in seeds_of(args)[:20]], 1),
         ]
         for width, labels in ((10, 500), (50, 500), (200, 150))
     ]
-    print_markdown(["d", "labels", *GIVEN], rows)
+    print_markdown(["d", "labels", *GIVEN, "beside a judge with a lean"], rows)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 model_name_or_path: google/gemma-2-9b-it
 output_dir: runs/gemma-qlora
 dataset_name: trl-lib/ultrafeedback_binarized
+readout: middle
 label_budget: 2000
 query_size: 50
 dtype: bfloat16

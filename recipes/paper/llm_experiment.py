@@ -56,15 +56,14 @@ def collect_votes(records: list[Record], teachers: list[Teacher], folder: str) -
 
 def calibrated_trial(table: VoteTable, z: Any, seed: int) -> Trial:
     trial = trial_of(table, z, seed, HELD_OUT_SHARE)
-    truth = table.truth[~split_by_prompt(table.prompts, HELD_OUT_SHARE, np.random.default_rng(seed))]
+    in_pool = ~split_by_prompt(table.prompts, HELD_OUT_SHARE, np.random.default_rng(seed))
+    truth, answers = table.truth[in_pool], table.answers[in_pool]
     head = DualActiveLearner(trial.z)
     head.update(np.arange(len(truth)), np.zeros(len(truth)), truth)
-    pairs, seats = np.nonzero(~np.isnan(trial.answers))
+    pairs, seats = np.nonzero(~np.isnan(answers))
     margins, categories = (trial.z @ head.theta)[pairs], trial.settings["categories"][pairs]
-    shape = trial.answers.shape[1], len(table.category_names)
-    trial.settings["rationality"] = calibrate_rationality(
-        margins, seats, categories, trial.answers[pairs, seats], shape
-    )
+    shape = answers.shape[1], len(table.category_names)
+    trial.settings["rationality"] = calibrate_rationality(margins, seats, categories, answers[pairs, seats], shape)
     return trial
 
 

@@ -2,10 +2,7 @@
 
 import json
 import re
-import runpy
-import sys
 
-import numpy as np
 import pytest
 import yaml
 from accelerate.commands.config.config_args import load_config_from_file
@@ -14,7 +11,8 @@ from dal_trl import PessimisticReward, load_teachers
 from recipes.paper import llm_experiment
 from recipes.train_reward import make_parser
 from tests import tiny
-from tests.helpers import ROOT, python, write_jsonl
+from tests.helpers import ROOT, labels_of, python, shell, write_jsonl
+from tests.recipes.tables import figures
 
 RECIPES = ROOT / "recipes"
 LAUNCH = ("-m", "accelerate.commands.launch", "--config_file", RECIPES / "accelerate" / "cpu.yaml")
@@ -27,22 +25,6 @@ def dataset(tmp_path, monkeypatch):
     write_jsonl(tmp_path / "data" / "train.jsonl", tiny.rows(60))
     write_jsonl(tmp_path / "data" / "test.jsonl", tiny.rows(10, seed=1))
     return tmp_path / "data"
-
-
-@pytest.fixture
-def run_recipe(monkeypatch, capsys):
-    def run(module, *arguments):
-        monkeypatch.setattr(sys, "argv", [module, *map(str, arguments)])
-        monkeypatch.delitem(sys.modules, f"recipes.{module}", raising=False)
-        runpy.run_module(f"recipes.{module}", run_name="__main__")
-        return capsys.readouterr().out
-
-    return run
-
-
-def figures(table, row):
-    line = next(line for line in table.splitlines() if line.startswith(f"| {row} |"))
-    return [float(cell.split()[0]) for cell in line.split("|")[2:-1]]
 
 
 @pytest.mark.parametrize("tune", ["head", "lora"])
@@ -58,7 +40,7 @@ def test_the_reward_recipe_under_accelerate_launch(tune, base, dataset, tmp_path
 @pytest.mark.parametrize("method", ["grpo", "ppo"])
 def test_the_policy_recipes_under_accelerate_launch(method, base, finished_run, dataset, tmp_path):
     if method == "ppo":
-        pytest.importorskip("trl.experimental.ppo", reason="TRL has PPO up to 1.12.0; `make test-ppo` runs this")
+        pytest.importorskip("trl.experimental.ppo", reason="TRL has PPO up to 1.12.0; `make test-lowest` runs this")
     short = {
         "ppo": ["--total_episodes", 8, "--response_length", 4],
         "grpo": ["--max_steps", 1, "--max_completion_length", 4],
@@ -118,74 +100,15 @@ def test_the_papers_simulation(run_recipe, tmp_path):
     assert figures(found, "dual") < figures(found, "random")
 
 
-def test_the_benchmarks_run(run_recipe, base, tmp_path):
-    rng = np.random.default_rng(0)
-    pairs = {"chosen": np.arange(300), "rejected": 300 + np.arange(300), "prompt": np.arange(300) // 3}
-    features = rng.normal(size=(600, 8)) + (np.arange(600) < 300)[:, None]
-    np.savez(
-        tmp_path / "pairs",
-        features=features,
-        category=np.arange(300) % 2,
-        length_difference=rng.normal(size=300),
-        **pairs,
+@pytest.mark.many_processes
+def test_closing_the_loop_labels_the_policys_own_samples(base, dataset, tmp_path):
+    pool = write_jsonl(tmp_path / "pool.jsonl", tiny.unlabelled(6))
+    (tmp_path / "teachers.yaml").write_text(f"judge: {{kind: local, model: {base}}}")
+    flags = {
+        "GRPO_FLAGS": "--max_steps 1 --max_completion_length 4 --use_cpu --bf16 false",
+        "SAMPLE_FLAGS": "--max_new_tokens 4",
+    }
+    shell(
+        RECIPES / "close_the_loop.sh", base, base, pool, tmp_path / "teachers.yaml", dataset, tmp_path, 6, 12, **flags
     )
-    assert (
-        figures(run_recipe("benchmarks.teachers", tmp_path / "pairs.npz", "--seeds", 2, "--budgets", 100), "plain, %")[
-            0
-        ]
-        > 60
-    )
-
-    candidates = rng.normal(size=(5, 16, 8))
-    np.savez(
-        tmp_path / "candidates", features=candidates, scores=candidates.sum(-1), row=np.arange(5), prompt=np.arange(5)
-    )
-    texts = write_jsonl(tmp_path / "texts.jsonl", [{"responses": ["x" * n for n in range(16)]}] * 5)
-    found = run_recipe(
-        "benchmarks.best_of_n",
-        tmp_path / "pairs.npz",
-        tmp_path / "candidates.npz",
-        texts,
-        "--seeds",
-        2,
-        "--labels",
-        100,
-    )
-    assert figures(found, "greedy")[-1] > 80
-
-    found = run_recipe(
-        "benchmarks.selection_speed",
-        "--pairs",
-        1000,
-        "--width",
-        80,
-        "--labels",
-        400,
-        "--samples",
-        1,
-        "--peers",
-        "plain",
-    )
-    assert float(re.findall(r"([\d.]+)%", found)[-1]) > 99
-    found = run_recipe("benchmarks.feature_speed", write_jsonl(texts, tiny.rows(16)), "--model_name_or_path", base)
-    ours, theirs = map(float, re.findall(r"\d\.\d{6}\b", found.splitlines()[-1]))
-    assert ours == pytest.approx(theirs, abs=1e-4)
-    found = run_recipe(
-        "benchmarks.overoptimisation", "--seeds", 1, "--steps", 2, "--labels", 20, "--plot", tmp_path / "plot.png"
-    )
-    assert 0.5 < figures(found, "plain")[3] < 1
-
-    votes = [
-        row | {"votes": {"one": "ab"[n % 2], "two": "ab"[n % 2], "three": "a"}}
-        for n, row in enumerate(tiny.unlabelled(40))
-    ]
-    flags = ["--model_name_or_path", base, "--dear", "one", "--seeds", 2, "--budgets", 20]
-    assert "one at 10: spend" in run_recipe("benchmarks.real_votes", write_jsonl(texts, votes), *flags)
-
-
-def test_the_simulations_of_uncertainty():
-    from recipes.benchmarks.uncertainty import coverage, four_actions
-
-    greedy, *_, pessimistic = np.mean([four_actions(seed, 1000) for seed in range(10)], axis=0)
-    assert greedy > 0.08 and pessimistic < 0.01
-    assert 0.82 < np.mean([coverage(seed, 10, 300, {}) for seed in range(16)]) < 0.97
+    assert len(labels_of(tmp_path / "reward")) == 12 and len(pool.read_text().splitlines()) == 9
