@@ -85,7 +85,7 @@ def load_classifier(
     if adapter.is_file():
         from peft import PeftModel
 
-        if len(tokenizer) > len(model.get_input_embeddings().weight) and _saves_embeddings(Path(name)):
+        if _saves_embeddings(Path(name)) and len(tokenizer) > len(model.get_input_embeddings().weight):
             model.resize_token_embeddings(len(tokenizer))
         model = PeftModel.from_pretrained(model, name, torch_device="cpu")
     return (model if model_kwargs.get("device_map") else model.to(device)).eval(), tokenizer
@@ -153,9 +153,9 @@ def _cut(name: str | None, config: Any, readout: Readout, model_kwargs: dict[str
             kind = (kinds if readout.is_stock else transformers.MODEL_MAPPING)[type(cut)]
         settings = model_kwargs | {"config": cut, "output_loading_info": True, "ignore_mismatched_sizes": True}
         model, report = kind.from_pretrained(name, **settings)
+        model = model if readout.is_stock else with_readout(model, readout)
     except (KeyError, IndexError, AttributeError) as error:
         raise cannot_cut(config, f"{type(error).__name__}: {error}") from error
-    model = model if readout.is_stock else with_readout(model, readout)
     fresh = {*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}
     inside = f"{model.base_model_prefix}." if readout.is_stock else ""
     if lacking := sorted(key for key in fresh if key.startswith(inside) and "pooler" not in key):

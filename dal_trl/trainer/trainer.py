@@ -29,6 +29,7 @@ from dal_trl.design.learner import DualActiveLearner
 from dal_trl.errors import InputError
 from dal_trl.evaluation.held_out import HeldOut
 from dal_trl.evaluation.metrics import hits, log_losses
+from dal_trl.features.architectures import backbone_config
 from dal_trl.features.cutting import readout_model_of
 from dal_trl.features.encoding import TextEncoder
 from dal_trl.features.fingerprint import backbone_fingerprint
@@ -277,6 +278,13 @@ class ActiveRewardTrainer(RewardTrainer):
                 super().__init__(
                     setup.model, args, collator, rows, held, setup.tokenizer, peft_config=setup.peft_config, **kwargs
                 )
+        except (ValueError, NotImplementedError) as error:
+            if setup.peft_config is None or isinstance(error, InputError):
+                raise
+            kind = backbone_config(setup.model).model_type
+            raise InputError(
+                f"A {kind} model cannot be set up with this adapter: {error} Or use tune='head'."
+            ) from error
         finally:
             args.model_init_kwargs = loading
         check_head_is_saved(self.model)

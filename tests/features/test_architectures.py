@@ -22,7 +22,13 @@ from tests.helpers import counting_teacher, make_trainer
 
 SAMPLE = ["bert", "deberta-v2", "modernbert", "fnet", "bart", "xlnet", "mixtral", "dynamic", "longrope"]
 NAMES = [*zoo.ARCHITECTURES, *zoo.SCALINGS] if os.environ.get("DAL_TRL_SWEEP") else SAMPLE
-REFUSED = set()
+LOSES_ADAPTERS_HEAD = version("transformers").startswith("5.16")
+# Beside those that cannot be cut.
+REFUSED = {
+    "head": {"eurobert", "t5gemma", "t5gemma2"},
+    "lora": {"eurobert", "t5gemma", "t5gemma2", "ibert", "phimoe", "squeezebert"},
+    "middle": {"layoutlm", "reformer", "squeezebert"},
+}
 PROMPTS = ["tell me about fish ?"] * 3 + ["what is a cow to a very very kind hen ?"] * 2 + ["so ?"]
 COMPLETIONS = [" kind", " so very rude and lazy", " a boat of salt is the so so honest", " right", " quite wrong", ""]
 MODES = {"head": {}, "lora": {"tune": "lora", "learning_rate": 1e-3}, "middle": {"readout": "middle"}}
@@ -45,7 +51,7 @@ def test_a_reward_is_that_of_the_text_alone_before_and_after_saving(name, mode, 
         trainer.train()
     except InputError as error:
         assert name in str(error) and not asked
-        assert name in REFUSED or (mode == "middle" and "cannot be cut" in str(error))
+        assert name in REFUSED[mode] or (mode == "middle" and "cannot be cut" in str(error))
         pytest.skip(f"refused: {error}")
     assert trainer.starting_head is None
     trainer.save_model()
@@ -75,7 +81,11 @@ def test_a_reward_is_that_of_the_text_alone_before_and_after_saving(name, mode, 
     reward.encoder.tokenizer = tiny.tokenizer()  # some architectures put a tokenizer class of their own on the files
     close(reward.rewards(PROMPTS, COMPLETIONS).mean, expected)
     if mode != "middle":
-        kind = AutoPeftModelForSequenceClassification if mode == "lora" else AutoModelForSequenceClassification
+        kind = (
+            AutoPeftModelForSequenceClassification
+            if mode == "lora" and LOSES_ADAPTERS_HEAD
+            else AutoModelForSequenceClassification
+        )
         close(alone(kind.from_pretrained(run, num_labels=1).eval()), expected)
 
 

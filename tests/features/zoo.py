@@ -37,6 +37,11 @@ LINEAR = {
     "linear_num_key_heads": 2,
 }
 OWN = {
+    "cohere_compass_text": {
+        "rope_parameters": {
+            "full_attention": {"rope_type": "default", "rope_theta": 100.0, "mrope_section": [4, 4, 4]}
+        }
+    },
     "funnel": {"block_sizes": [1, 1], "num_hidden_layers": None, "n_head": 2},
     "gpt_neo": {"attention_types": [[["global", "local"], 1]]},
     "jamba": MAMBA | {"attn_layer_period": 2, "attn_layer_offset": 1},
