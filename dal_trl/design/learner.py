@@ -255,7 +255,8 @@ class DualActiveLearner:
     def posterior_at(self, theta: Tensor) -> Posterior:
         """The posterior around a head that was found some other way."""
         theta, units = theta.to(self._pool.device, torch.float64), self._pool.units
-        factor = self.model.fit.precision_factor(theta * units).mul_(units[:, None])
+        ratings = (self.model.people.model if isinstance(self.model, TrustedReward) else self.model).ratings
+        factor = self.model.fit.precision_factor(theta * units, ratings.scale_variance).mul_(units[:, None])
         return Posterior(theta, factor, self.prior_precision, self.num_labels)
 
     @property

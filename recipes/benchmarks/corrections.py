@@ -38,6 +38,8 @@ PANELS = {
         [1.0, np.nan, np.nan],
         [1, 1, 1],
     ),
+    "simulated, the same with the known teacher at 3": ([1.0, 0.0, -0.5], [1.0, np.nan, np.nan], [3, 1, 1]),
+    "simulated, an expert at 5 beside two near guessers": ([2.0, 0.1, 0.1], [np.nan] * 3, [5, 1, 1]),
 }
 
 
@@ -66,6 +68,7 @@ def main() -> None:
     parser.add_argument("--dtype", default="float32")
     parser.add_argument("--width", type=int, default=96)
     parser.add_argument("--budgets", nargs="+", type=int, default=[100, 200, 400, 600])
+    parser.add_argument("--only", nargs="+", help="Words, of which a world's name must have one.")
     args = parser.parse_args()
     data = dict(np.load(args.pairs))
     worlds = {f"simulated, {name}": partial(simulated, data, name, args.width) for name in ("logistic", "flipping")}
@@ -77,6 +80,8 @@ def main() -> None:
         worlds[Path(file).name.split("_")[0]] = partial(real, world, answers)
     rows = []
     for name, make_trial in worlds.items():
+        if args.only and not any(word in name for word in args.only):
+            continue
         trials = {seed: make_trial(seed) for seed in seeds_of(args)}
 
         def accuracy(

@@ -141,7 +141,7 @@ def test_with_an_automatic_prior_the_posterior_matches_sampling_over_head_and_pr
     z /= np.sqrt((z**2).sum(1).mean())
     y = (rng.random(12) < expit(z @ [3, -2, 1])) * 1.0
     learner = fitted(z, y)
-    heads = rng.normal(size=(400_000, 3)) * 1.5 * np.exp(rng.normal(size=(400_000, 1)) / 2)
+    heads = rng.normal(size=(400_000, 3)) * 1.5 * np.exp(1.4 * rng.normal(size=(400_000, 1)) / 2)
     weights, away = expit(heads @ z.T * (2 * y - 1)).prod(1), heads - learner.theta.numpy()
     expected = away.T * weights @ away / weights.sum()
     np.testing.assert_allclose(learner.posterior.covariance, expected, atol=0.06 * expected.max())

@@ -49,8 +49,8 @@ def given(z, answers, counts, **settings):
     [
         (TRUTH, 0.05, (10, 45)),
         (TRUTH + LENGTH, 0.04, (10, 45)),
-        (TRUTH + OTHER, -0.01, (25, 55)),
-        (OTHER, -0.04, (45, 60)),
+        (TRUTH + OTHER, -0.03, (25, 55)),
+        (OTHER, -0.07, (45, 60)),
     ],
     ids=["fair", "length", "other taste", "unrelated"],
 )

@@ -80,8 +80,9 @@ def test_the_soak_loses_nothing():
 
 
 def test_the_simulations_of_uncertainty():
-    from recipes.benchmarks.uncertainty import coverage, four_actions
+    from recipes.benchmarks.uncertainty import coverage, coverage_beside_a_judge, four_actions
 
     greedy, *_, pessimistic = np.mean([four_actions(seed, 1000) for seed in range(10)], axis=0)
     assert greedy > 0.08 and pessimistic < 0.01
     assert 0.82 < np.mean([coverage(seed, 10, 300, {}) for seed in range(16)]) < 0.97
+    assert 0.8 < np.mean([coverage_beside_a_judge(seed, 100, 60) for seed in range(4)]) < 0.98

@@ -6,7 +6,7 @@ propagation (Rasmussen and Williams 2006, section 3.6), which replaces every lab
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -14,14 +14,25 @@ from scipy.special import logsumexp, softmax
 from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, like
-from dal_trl.design.covariance import Covariance
+from dal_trl.design.covariance import Covariance, cholesky
 from dal_trl.design.head.likelihood import Likelihood
 
 # Strengths are tried this far apart in log lambda, until their log probability has fallen this far below the best.
 STRIDE, NEGLIGIBLE = 0.6, 4.0
+# The standard deviation of log lambda before any label. A fit gains from a narrower one, and intervals from this.
+STRENGTH_DOUBT = 1.4
 MOST_STRIDES, MOST_SWEEPS = 12, 20
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 _LOG_NODE_WEIGHTS = np.log(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())
+
+
+@dataclass
+class Prior:
+    """Its covariance is R R' / `precision`, where R is `root` or the identity."""
+
+    precision: float
+    log_probability: float
+    root: Tensor | None = None
 
 
 @dataclass
@@ -36,9 +47,12 @@ class Approximation:
 
 
 def averaged_covariance(
-    likelihood: Likelihood, prior_mean: Tensor, precision: float, theta: Tensor, log_prior: Callable[[float], float]
+    likelihood: Likelihood, prior_mean: Tensor, theta: Tensor, prior_at: Callable[[float], Prior]
 ) -> Tensor:
-    """E[(true - theta)(true - theta)'] [d, d], over the head and over lambda, starting the search at `precision`."""
+    """E[(true - theta)(true - theta)'] [d, d], over the head and over its prior.
+
+    `prior_at(x)` is the prior that is e^x times as strong as the one that `theta` was fitted with.
+    """
     margins, origin = likelihood.margins(theta), likelihood.margins(prior_mean)
     slope, curvature = likelihood.derivatives(margins)
     first = curvature, curvature * (margins - origin) - slope
@@ -46,16 +60,25 @@ def averaged_covariance(
     for direction in (-1, 1):
         sites = first
         for stride in range(direction > 0, MOST_STRIDES):
-            strength = precision * math.exp(direction * stride * STRIDE)
-            found = propagate(likelihood, origin, strength, *sites)
+            prior = prior_at(direction * stride * STRIDE)
+            root = prior.root
+            whitened = likelihood if root is None else replace(likelihood, rows=likelihood.rows @ root)
+            found = propagate(whitened, origin, prior.precision, *sites)
             sites = found.site_precision, found.site_shift
             first = first if stride else sites
-            log_weight, away = found.log_evidence + log_prior(strength), prior_mean + found.mean - theta
+            mean, covariance = found.mean, found.covariance.matrix()
+            if root is not None:
+                mean, covariance = root @ mean, root @ covariance @ root.T
+            log_weight, away = found.log_evidence + prior.log_probability, prior_mean + mean - theta
             log_total, best = float(np.logaddexp(log_total, log_weight)), max(best, log_weight)
-            total.lerp_(found.covariance.matrix() + torch.outer(away, away), math.exp(log_weight - log_total))
+            total.lerp_(covariance + torch.outer(away, away), math.exp(log_weight - log_total))
             if log_weight < best - NEGLIGIBLE:
                 break
     return total
+
+
+def inverse_factor(covariance: Tensor) -> Tensor:
+    return cholesky(torch.cholesky_inverse(cholesky(covariance, 0.0)), 0.0)
 
 
 def propagate(likelihood: Likelihood, origin: Array, precision: float, tau: Array, nu: Array) -> Approximation:

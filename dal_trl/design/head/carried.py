@@ -21,6 +21,7 @@ from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, like
 from dal_trl.design.covariance import Covariance, cholesky, factor_log_det
+from dal_trl.design.head.averaging import STRENGTH_DOUBT, Prior, averaged_covariance, inverse_factor
 from dal_trl.design.head.fit import EXPECTED_LOGIT_SPREAD, HeadFit
 from dal_trl.design.head.likelihood import Likelihood, fit_map
 from dal_trl.design.labels import Labels
@@ -55,7 +56,6 @@ class CarriedFit:
         self._missed = (
             (MISSED_MEDIAN * self._logit_spread) ** 2 if prior_precision is None else pool.scale**2 / prior_precision
         )
-        self._mean_missed = self._missed
         rows = pool.rows(gold.pairs, self.dtype)
         self._origin = like(np.zeros(pool.width) if prior_mean is None else prior_mean * host(pool.units), rows)
         self.theta, self._pairs, self._fitted_at = self._origin, gold.pairs, 0
@@ -109,12 +109,20 @@ class CarriedFit:
         ).T
         return self._root @ fit_map(replace(likelihood, rows=likelihood.rows @ self._root), mean, 1.0, start)
 
-    def precision_factor(self, theta: Tensor) -> Tensor:
-        """The fit uses sigma's median. Intervals use its mean square, which allows for the doubt about it."""
-        prior = self._prior.clone()
-        prior.diagonal().add_(self._mean_missed - self._missed)
-        rows = self.likelihood.weighted_rows(self.likelihood.derivatives(self.likelihood.margins(theta))[1])
-        return cholesky(torch.cholesky_inverse(cholesky(prior, 0.0)) + rows.T @ rows, 0.0)
+    def precision_factor(self, theta: Tensor, scale_variance: float = 0.0) -> Tensor:
+        """The fit uses sigma's median. Intervals are averaged over it, unless it was given."""
+        likelihood = self.likelihood
+        if self._tunes_prior and len(likelihood.y):
+            covariance = averaged_covariance(likelihood, self.prior_mean, self.theta, self._prior_at)
+            return inverse_factor(covariance.addr_(theta, theta, alpha=scale_variance))
+        rows = likelihood.weighted_rows(likelihood.derivatives(likelihood.margins(theta))[1])
+        return cholesky(torch.cholesky_inverse(self._root) + rows.T @ rows, 0.0)
+
+    def _prior_at(self, log_change: float) -> Prior:
+        """Intervals do not presume that the judges see any of the reward, so sigma is centred on all of it."""
+        missed = self._missed * math.exp(-log_change)
+        away = math.log(missed / self._logit_spread**2) / STRENGTH_DOUBT
+        return Prior(1.0, -(away**2) / 2, cholesky(self._prior.clone(), missed - self._missed))
 
     def _refit(self) -> None:
         width = self.pool.width
@@ -163,7 +171,7 @@ class CarriedFit:
         growth = np.maximum(1 + change * values, 1e-9)
         fit = change[:, 0] * float(self._pull @ self._pull) - (change**2 * pulls / growth).sum(1)
         posterior = softmax((fit - np.log(growth).sum(1) - _MISSED_GRID**2) / 2)
-        self._missed, self._mean_missed = math.exp(posterior @ log_missed), float(posterior @ np.exp(log_missed))
+        self._missed = math.exp(posterior @ log_missed)
 
 
 Fit = HeadFit | CarriedFit

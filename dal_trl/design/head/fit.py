@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, like
 from dal_trl.design.covariance import Covariance, cholesky, lower_gram
-from dal_trl.design.head.averaging import averaged_covariance
+from dal_trl.design.head.averaging import STRENGTH_DOUBT, Prior, averaged_covariance, inverse_factor
 from dal_trl.design.head.likelihood import MAX_NEWTON_STEPS, Likelihood, fit_map
 from dal_trl.design.labels import Labels
 from dal_trl.design.pool import Pool
@@ -126,14 +126,16 @@ class HeadFit:
         """The MAP head for another likelihood, in float64, under this prior."""
         return fit_map(likelihood, self.prior_mean.double(), self.prior_precision, self.theta.double())
 
-    def precision_factor(self, theta: Tensor) -> Tensor:
-        """L [d, d] in float64, with L L' the posterior's precision: H at `theta`, unless the prior is automatic."""
+    def precision_factor(self, theta: Tensor, scale_variance: float = 0.0) -> Tensor:
+        """L [d, d] in float64, with L L' the posterior's precision: H at `theta`, unless the prior is automatic.
+
+        Then it allows for doubt about the prior, and for `scale_variance`, the relative doubt about theta's size.
+        """
         likelihood = replace(self.likelihood, rows=self.likelihood.rows.to(torch.float64, copy=True))
         count, width = likelihood.rows.shape
         if self._tunes_prior and 0 < count * width * min(count, width) <= AVERAGING_WORK_LIMIT:
-            start = self.prior_mean.double(), self.prior_precision, self.theta.double()
-            covariance = averaged_covariance(likelihood, *start, self._log_hyperprior)
-            return cholesky(torch.cholesky_inverse(cholesky(covariance, 0.0)), 0.0)
+            covariance = averaged_covariance(likelihood, self.prior_mean.double(), self.theta.double(), self._prior_at)
+            return inverse_factor(covariance.addr_(theta, theta, alpha=scale_variance))
         weights = likelihood.derivatives(likelihood.margins(theta))[1]
         likelihood.rows *= like(np.sqrt(weights), theta)[:, None]
         gram = lower_gram(likelihood.rows)
@@ -200,8 +202,12 @@ class HeadFit:
             laplace + likelihood.laplace_correction(margins, self._variance_of_labels(), self._numbered()) + hyperprior
         )
 
-    def _log_hyperprior(self, precision: float) -> float:
-        return -((math.log(precision / self._expected_precision) / HYPERPRIOR_SPREAD) ** 2) / 2
+    def _prior_at(self, log_change: float) -> Prior:
+        precision = self.prior_precision * math.exp(log_change)
+        return Prior(precision, self._log_hyperprior(precision, STRENGTH_DOUBT))
+
+    def _log_hyperprior(self, precision: float, spread: float = HYPERPRIOR_SPREAD) -> float:
+        return -((math.log(precision / self._expected_precision) / spread) ** 2) / 2
 
     def _numbered(self) -> Array:
         """Each label's pair, numbered from 0 among the labelled ones."""
