@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from dal_trl.design.rationality.screening import SUSPECTED
+from dal_trl.design.rationality.screening import FEWEST_VOTES, SUSPECTED
 
 FEW_LABELS = 30
 # Selection stops asking a judge about where its worth meets its price, so only one well under that is given up.
@@ -25,6 +25,8 @@ def readout_in_words(summary: dict[str, Any]) -> str:
 def teacher_in_words(about: dict[str, Any], labels: int) -> str:
     """What a summary or a rating says of one teacher, beyond its figures."""
     sentences = [f"It {about['flag']}."] if about.get("flag") else []
+    if about.get("taste") and labels < FEWEST_VOTES:
+        return " ".join([*sentences, f"With {labels} of its labels in, it is too early to say what it leans to."])
     if taste := about.get("taste"):
         if taste["agreement"] is not None:
             basis = (
@@ -46,7 +48,7 @@ def teacher_in_words(about: dict[str, Any], labels: int) -> str:
             "Its rating rests mostly on a weak head, so it may be far off. Gold or shared pairs would settle it."
         )
     if 0 < labels < FEW_LABELS and (about.get("rests_on_weak_head") or about.get("taste")):
-        sentences.append(f"It has given only {labels} labels.")
+        sentences.append(f"It has given only {labels} {'label' if labels == 1 else 'labels'}.")
     return " ".join(sentences)
 
 

@@ -11,6 +11,7 @@ from dal_trl import SimulatedTeacher
 from dal_trl.evaluation.metrics import mean_and_error
 from dal_trl.evaluation.replay import Comparison
 from dal_trl.report.page import write_report
+from dal_trl.report.wording import teacher_in_words
 from tests import tiny
 from tests.helpers import trained
 
@@ -60,3 +61,8 @@ def test_pairs_of_one_prompt_count_once_in_a_standard_error():
     values = np.random.default_rng(0).normal(size=20)
     expected = values.mean(), values.std(ddof=1) / math.sqrt(20)
     assert mean_and_error(np.repeat(values, 5), np.repeat(range(20), 5)) == pytest.approx(expected)
+
+
+def test_a_judge_with_a_handful_of_labels_is_not_described():
+    about = {"labels": 2, "taste": {"agreement": 0.52, "shared_pairs": 0, "leans": {}, "worth": 0.1}}
+    assert "too early" in teacher_in_words(about, 2) and "52%" in teacher_in_words(about, 200)
