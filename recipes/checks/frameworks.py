@@ -3,6 +3,7 @@
 Their clients need no GPU, but their other dependencies do, so put them in a folder of their own:
 
     pip install --no-deps --ignore-requires-python --target frameworks openrlhf==0.11.2 verl==0.9.1
+    pip install --target frameworks aiohttp
     python -m recipes.checks.frameworks RUN frameworks
 """
 
@@ -54,6 +55,7 @@ def main() -> None:
     parser.add_argument("run")
     parser.add_argument("frameworks", type=Path)
     args = parser.parse_args()
+    sys.path.append(str(args.frameworks))
     without_initialisers(args.frameworks, "openrlhf", "openrlhf.utils", "verl", "verl.utils")
     expected = PessimisticReward.from_pretrained(args.run).rewards([PROMPT] * len(RESPONSES), RESPONSES).lower.numpy()
     os.environ["DAL_TRL_SERVE_TOKEN"] = token = secrets.token_hex(8)

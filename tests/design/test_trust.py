@@ -171,3 +171,11 @@ def test_every_strategy_uses_the_pool_up_under_mixed_trust(strategy):
 def test_bad_settings(settings, message):
     with pytest.raises(InputError, match=message):
         DualActiveLearner(torch.ones(4, 2), num_teachers=2, **{"trusted": [True, False]} | settings)
+
+
+def test_two_people_are_seldom_asked_the_same_pair():
+    z, length, _, answers = world(0, TRUTH, TRUTH, n=300)
+    terms = {"trusted": [True, True, False], "style": length}
+    labels = next(replay(Trial(z, answers, z, terms), {}, [100], 0)).model.labels
+    by_people = labels.pairs[labels.teachers < 2]
+    assert len(set(by_people)) > 0.95 * len(by_people) > 50

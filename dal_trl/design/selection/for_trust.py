@@ -15,12 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dal_trl.design.arrays import Array, host
+from dal_trl.design.arrays import Array, host, looked_up
 from dal_trl.design.head.carried import CarriedFit
 from dal_trl.design.head.likelihood import information_weight
 from dal_trl.design.rationality.trusted import Source, TrustedReward
 from dal_trl.design.selection.availability import Availability, Pick
 from dal_trl.design.selection.criteria import Shortlist, gain
+from dal_trl.design.selection.exploration import REPEAT_WORTH
 
 CANDIDATES, TARGETS = 512, 256
 # A judge's query is the best of this many pairs, drawn anew for each pick. Its many labels then cover the pool evenly:
@@ -39,11 +40,12 @@ class Candidates:
     targets: Tensor
     source: Source
     choices: int | None
+    times_asked: Array
 
     def gains(self, shortlist: Shortlist, teachers: Array, categories: Array) -> tuple[Array, Array]:
         """w and the fall in mean variance, each [k, c]."""
         weights = information_weight(self.table[teachers, categories], self.margin[:, None])
-        return weights, gain(weights, shortlist.variance, shortlist.reach)
+        return weights, gain(weights, shortlist.variance, shortlist.reach) * REPEAT_WORTH ** self.times_asked[:, None]
 
 
 def select_for_trust(
@@ -100,7 +102,10 @@ def candidates(
     table[source.teachers] = np.maximum(source.model.table, 0)[: len(source.teachers)]
     choices = None if isinstance(fit, CarriedFit) else JUDGE_CHOICES
     rows = rows[torch.from_numpy(kept).to(rows.device)]
-    return Candidates(pairs[kept], rows, margin[kept], table, targets, source, choices)
+    asked = np.unique(np.r_[source.model.labels.pairs, pairs[: len(pending)]], return_counts=True)
+    return Candidates(
+        pairs[kept], rows, margin[kept], table, targets, source, choices, looked_up(pairs[kept], *asked, 0)
+    )
 
 
 def _greedy(
@@ -127,11 +132,12 @@ def _greedy(
                 scores[passed_over] = -np.inf
             member, column = divmod(int(scores.argmax()), scores.shape[1])
             pick = int(some.pairs[member]), int(openings.teachers[member, column])
-            offers.append((scores[member, column], pick, shortlist, member, weights[member, column]))
-        score, pick, shortlist, place, weight = max(offers, key=lambda offer: offer[0])
+            offers.append((scores[member, column], pick, some, shortlist, member, weights[member, column]))
+        score, pick, some, shortlist, place, weight = max(offers, key=lambda offer: offer[0])
         if score == -np.inf:
             break
         picked.append(pick)
         availability.count(*pick)
+        some.times_asked[some.pairs == pick[0]] += 1
         shortlist.observe(place, float(weight))
     return picked
