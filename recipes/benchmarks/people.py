@@ -41,7 +41,7 @@ class VotedPairs:
     @staticmethod
     def embedded(args: argparse.Namespace, readout: str) -> "VotedPairs":
         records = [record for record in read_pairs(args.votes).records if _by_people(record, args.people)]
-        records = [_with_blank_line(record) for record in records]
+        records = [with_blank_line(record) for record in records]
         model, tokenizer = load_classifier(args.model_name_or_path, readout=ReadoutChoice(readout), dtype=args.dtype)
         records, z = embed_records(records, model, tokenizer)
         return VotedPairs(records, z, Readout.of(model.config), [_by_people(r, args.people) for r in records])
@@ -62,7 +62,7 @@ class VotedPairs:
         return z[pairs] * torch.from_numpy(self.b_leads[pairs]).to(z.dtype)[:, None]
 
 
-def _with_blank_line(record: Record) -> Record:
+def with_blank_line(record: Record) -> Record:
     """TRL joins prompt and response with nothing between. Running them together costs `last` several points."""
     pair = record.pair
     if not isinstance(pair.prompt, str) or pair.prompt.endswith(("\n", " ", "Assistant:")):

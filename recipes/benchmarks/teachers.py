@@ -1,7 +1,6 @@
 """Accuracy over plain training with simulated teachers, on real features and default settings.
 
-PAIRS is an .npz of `features` and, for each pair, `chosen` and `rejected` (rows of `features`), `prompt`,
-`category` and `length_difference`.
+PAIRS is an .npz that `recipes.benchmarks.pair_features` writes.
 """
 
 from functools import partial
