@@ -1,10 +1,11 @@
 """Ratings of a crowd against Dawid-Skene's, scored on votes that neither saw.
 
 Voters are rated on half the prompts. On the other half, each vote is predicted from the other votes on its pair, which
-are weighed by those ratings. Ties are left out.
+are weighed by those ratings. Ties are not predicted, and Dawid-Skene is not shown them.
 """
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 from scipy.stats import spearmanr
@@ -22,10 +23,16 @@ ENOUGH_VOTES = 20
 
 
 def weights(table: VoteTable) -> dict[str, np.ndarray]:
-    ratings = rate_teachers(table)
-    accuracy = dawid_skene(table, table.gold).clip(0.02, 0.98)
+    decided = replace(table, **{name: getattr(table, name)[table.y != 0.5] for name in ("pair", "seat", "y")})
+    accuracy = dawid_skene(decided, table.gold).clip(0.02, 0.98)
+
+    def ours(votes: VoteTable) -> np.ndarray:
+        ratings = rate_teachers(votes)
+        return np.array([ratings[name]["overall"] for name in table.teachers])
+
     return {
-        "dal-trl": np.array([ratings[name]["overall"] for name in table.teachers]),
+        "dal-trl": ours(table),
+        "dal-trl, not shown the ties": ours(decided),
         "Dawid-Skene": np.log(accuracy / (1 - accuracy)),
         "equal weights": np.ones(len(table.teachers)),
     }

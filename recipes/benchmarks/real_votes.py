@@ -38,9 +38,9 @@ def dawid_skene(table: VoteTable, gold: np.ndarray) -> np.ndarray:
     known = pd.Series(gold).dropna().rename_axis("task")
     model = DawidSkene(n_iter=100).fit(votes, true_labels=known if len(known) else None)
     errors, priors = model.errors_, model.priors_
-    return np.array(
-        [sum(priors[y] * errors.loc[(seat, y), y] for y in priors.index) for seat in np.unique(table.seat)]
-    )
+    seats = range(len(table.teachers))
+    right = sum(priors[y] * errors.xs(y, level=1)[y].reindex(seats, fill_value=0) for y in priors.index)
+    return np.where(np.isin(seats, table.seat), right, 0.5)
 
 
 def rank_against_gold(table: VoteTable, gold_pairs: int, seeds: Sequence[int]) -> None:
