@@ -30,5 +30,8 @@ def test_links_and_named_recipes_exist():
         text = page.read_text(encoding="utf-8")
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
             assert (page.parent / target).exists(), (page.name, target)
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", text):
+            headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings], anchor
         for module in re.findall(r"-m (recipes[\w.]+)", text):
             assert (ROOT / f"{module.replace('.', '/')}.py").exists(), (page.name, module)
