@@ -47,7 +47,7 @@ def rate_teachers(table: VoteTable, z: Tensor | None = None, trusted: Any = None
         learner.update(pairs, seats, table.y, weight=table.weight[pairs])
         mean, variance = learner.out_of_sample_margins()
         margins = mean[first], variance[first]
-        is_weak = rests_on_weak_head(learner.model.labels, mean, np.flatnonzero(~np.isnan(table.gold)), count)
+        is_weak = rests_on_weak_head(learner.model.labels, mean, np.flatnonzero(~np.isnan(table.gold)), trusted)
     unknown = np.full((count, len(table.category_names)), np.nan)
     belief = estimate_rationality(votes, unknown, table.gold[voted], margins, against_head=False)
     share = _own_shares(table)
@@ -67,9 +67,9 @@ def rate_teachers(table: VoteTable, z: Tensor | None = None, trusted: Any = None
     return ratings
 
 
-def rests_on_weak_head(labels: Labels, out_of_sample: Array, gold_pairs: Array, teachers: int) -> Array:
+def rests_on_weak_head(labels: Labels, out_of_sample: Array, gold_pairs: Array, trusted: Array) -> Array:
     """[m]: whether most of a teacher's labels can be checked only against a head that is often wrong itself."""
-    decided = labels.y != 0.5
+    teachers, decided = len(trusted), (labels.y != 0.5) & trusted[labels.teachers]
     if not decided.any() or hits(out_of_sample * (labels.y - 0.5))[decided].mean() >= STRONG_HEAD:
         return np.zeros(teachers, bool)
     _, pair, votes = np.unique(labels.pairs, return_inverse=True, return_counts=True)

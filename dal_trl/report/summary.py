@@ -76,7 +76,7 @@ def _teachers(loop: LabellingLoop) -> dict[str, Any]:
     is_rated = index.askable_categories() | (counts > 0)
     mean, low, high = (_rounded(host(table)) for table in (learner.rationality, *learner.rationality_interval()))
     tastes = tastes_in_run(model, learner.categories) if isinstance(model, TrustedReward) else {}
-    is_weak = rests_on_weak_head(labels, learner.out_of_sample_margins()[0], learner.gold_pairs, len(counts))
+    is_weak = rests_on_weak_head(labels, learner.out_of_sample_margins()[0], learner.gold_pairs, learner.trusted)
     is_weak &= (host(learner.rationality_std) > 1e-6).any(1) & learner.trusted
     flags, teachers = learner.flagged_teachers, {}
     for seat, name in enumerate(index.names):
