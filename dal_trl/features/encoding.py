@@ -169,4 +169,4 @@ def _token_characters(tokenizer: Any, size: int) -> torch.Tensor:
     else:
         texts = tokenizer.batch_decode(sequences, skip_special_tokens=True)
     characters = [max(len(text) - len(texts[0]), 0) for text in texts[1:]]
-    return torch.tensor(characters + [0] * (size - known), dtype=torch.int16, device="cpu")
+    return torch.tensor(characters + [0] * (size - known), dtype=torch.int32, device="cpu")

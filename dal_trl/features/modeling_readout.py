@@ -64,7 +64,7 @@ class ReadoutForSequenceClassification(PreTrainedModel):
         text = config.get_text_config()
         width = getattr(text, "word_embed_proj_dim", text.hidden_size) + config.length_term
         self.score = nn.Linear(width, 1, bias=False, dtype=torch.float32)
-        self.register_buffer("token_characters", torch.zeros(text.vocab_size, dtype=torch.int16))
+        self.register_buffer("token_characters", torch.zeros(text.vocab_size, dtype=torch.int32))
         self.post_init()
 
     def get_input_embeddings(self) -> nn.Module:

@@ -45,7 +45,11 @@ sets = [{"prompt": row["prompt"], "responses": [row["chosen"], row["rejected"], 
 train("middle", train_dataset=rows, teachers=teachers, readout="middle", trusted=["sure"], label_budget=20)
 train("sets", train_dataset=sets, teachers=teachers[:1], readout="middle", label_budget=20)
 lora = train(
-    "lora", peft_config=LoraConfig(r=2, target_modules=["q_proj"]), eval_dataset=tiny.pool(13, 1), learning_rate=1e-2
+    "lora",
+    peft_config=LoraConfig(r=2, target_modules=["q_proj"]),
+    eval_dataset=tiny.pool(13, 1),
+    learning_rate=1e-2,
+    readout="middle" if os.environ.get("WORLD_SIZE") == "3" else "last",
 )
 seen["lora"] = sum(p.abs().sum().item() for name, p in lora.model.named_parameters() if "lora_B" in name)
 
