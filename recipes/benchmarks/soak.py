@@ -12,11 +12,14 @@ import select
 import signal
 import sys
 import tempfile
+import threading
 import time
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+
+from tqdm import tqdm
 
 from dal_trl import ActiveRewardConfig, ActiveRewardTrainer, Person, PessimisticReward, Teacher
 from dal_trl.data.records import Pair
@@ -166,6 +169,9 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=1000)
     args = parser.parse_args()
     logging.disable(logging.WARNING)
+    # By default tqdm's lock is shared with the forks, and one that is killed would never give it back.
+    tqdm.monitor_interval = 0
+    tqdm.set_lock(threading.RLock())
     rng = random.Random(0)
     soak = Soak(args.kills, rng)
     with tempfile.TemporaryDirectory() as scratch:

@@ -14,6 +14,7 @@ import numpy as np
 from dal_trl import ActiveRewardConfig, DualActiveLearner, load_teachers
 from dal_trl.cli.common import read_config
 from dal_trl.data.formats.rows import load_split
+from dal_trl.data.pair_pool import PairPool
 from dal_trl.data.records import Record, uniform_from
 from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.design.calibration import calibrate_rationality
@@ -41,10 +42,10 @@ def collect_votes(records: list[Record], teachers: list[Teacher], folder: str) -
     place = {record.pair.id: row for row, record in enumerate(records)}
     for seat in range(answers.shape[1]):
         teacher = teachers.pop(0)
-        dispatcher = Dispatcher(ActiveRewardConfig(f"{folder}/teacher-{seat}"), records, [teacher])
+        dispatcher = Dispatcher(ActiveRewardConfig(f"{folder}/teacher-{seat}"), PairPool(records), [teacher])
         with closing(dispatcher.ledger) as ledger:
-            dispatcher.prepare_teachers()
-            asked = {entry.pair_id for entry in dispatcher.open([], {})}
+            dispatcher.open([], {})
+            asked = {entry.pair_id for entry in ledger.entries()}
             ledger.open_round((r.pair, teacher.name, teacher.cost) for r in records if r.pair.id not in asked)
             if outstanding := [entry for entry in ledger.entries() if entry.status == OUTSTANDING]:
                 dispatcher.ask(outstanding)

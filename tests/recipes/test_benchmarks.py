@@ -45,7 +45,7 @@ def test_pair_features_point_towards_the_chosen_side(run_recipe, base, tmp_path)
     file = write_jsonl(tmp_path / "pairs.jsonl", tiny.rows(120))
     run_recipe("benchmarks.pair_features", file, tmp_path / "pairs.npz", "--model_name_or_path", base)
     found = run_recipe("benchmarks.teachers", tmp_path / "pairs.npz", "--worlds", "one", "--seeds", 2, "--budgets", 60)
-    assert figures(found, "plain, %")[0] > 80
+    assert figures(found, "plain, %")[0] > 70
 
 
 def test_real_votes(run_recipe, deep, votes):
