@@ -28,6 +28,7 @@ def loading_example(model: Any, conversational: bool) -> str:
     code = "" if readout.is_stock else ", trust_remote_code=True"
     # Older transformers open an adapter without its head, and say nothing.
     is_adapter = readout.is_trls and hasattr(model, "peft_config")
+    settings += ", ignore_mismatched_sizes=True" if is_adapter else ""  # its base may have a head with more labels
     library, kind = ("peft", "AutoPeftModel") if is_adapter else ("transformers", "AutoModel")
     return (
         f"from {library} import {kind}ForSequenceClassification\nfrom transformers import AutoTokenizer\n\n"

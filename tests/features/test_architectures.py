@@ -86,7 +86,7 @@ def test_a_reward_is_that_of_the_text_alone_before_and_after_saving(name, mode, 
             if mode == "lora" and LOSES_ADAPTERS_HEAD
             else AutoModelForSequenceClassification
         )
-        close(alone(kind.from_pretrained(run, num_labels=1).eval()), expected)
+        close(alone(kind.from_pretrained(run, num_labels=1, ignore_mismatched_sizes=mode == "lora").eval()), expected)
 
 
 @pytest.mark.parametrize("name", ["modernbert", "bert", "llama", "gpt2"])
