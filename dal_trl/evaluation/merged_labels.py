@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import log_expit, logsumexp
 
 from dal_trl.design.head.fit import EXPECTED_LOGIT_SPREAD
+from dal_trl.ledger.views import preference_row
 
 # Sizes of a pair's true margin, in standard deviations, with their log prior.
 _SIZES = np.linspace(0.025, 4.975, 100)
@@ -41,11 +42,7 @@ def merged_preferences(labels: Iterable[dict[str, Any]], teachers: dict[str, Any
         most = min(most, 0.9 * abs(trusted)) if abs(trusted) > 1e-9 else most
         lead = trusted + float(np.clip(log_odds_for_b(sides[False]), -most, most))
         if abs(lead) > 1e-9:
-            worse, better = (votes[0][f"response_{side}"] for side in ("ab" if lead > 0 else "ba"))
-            template: dict[str, Any] = {
-                name: votes[0][name] for name in ("tools", "chat_template_kwargs") if name in votes[0]
-            }
-            row = {"prompt": votes[0]["prompt"], "chosen": better, "rejected": worse, **template}
+            row = preference_row(votes[0], lead > 0)
             yield row | {"confidence": round(float(np.exp(log_expit(abs(lead)))), 4), "votes_merged": len(votes)}
 
 

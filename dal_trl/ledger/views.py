@@ -32,14 +32,14 @@ def labels(ledger: Ledger) -> Iterator[dict[str, Any]]:
 
 def trl_preferences(ledger: Ledger) -> Iterator[dict[str, Any]]:
     """`prompt`, `chosen` and `rejected`. That form has no room for a tie, so ties are left out."""
-    for label in labels(ledger):
-        if label["preference"] != 0.5:
-            sides = label["response_a"], label["response_b"]
-            template: dict[str, Any] = {
-                name: label[name] for name in ("tools", "chat_template_kwargs") if name in label
-            }
-            b_won = label["preference"] > 0.5
-            yield {"prompt": label["prompt"], "chosen": sides[b_won], "rejected": sides[not b_won], **template}
+    return (preference_row(label, label["preference"] > 0.5) for label in labels(ledger) if label["preference"] != 0.5)
+
+
+def preference_row(label: dict[str, Any], b_won: bool) -> dict[str, Any]:
+    """A label's pair in TRL's form, with its template's arguments."""
+    sides = label["response_a"], label["response_b"]
+    template: dict[str, Any] = {name: label[name] for name in ("tools", "chat_template_kwargs") if name in label}
+    return {"prompt": label["prompt"], "chosen": sides[b_won], "rejected": sides[not b_won], **template}
 
 
 def tally(ledger: Ledger) -> dict[str, dict[str, Any]]:
