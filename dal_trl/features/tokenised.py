@@ -39,10 +39,6 @@ class TokenisedPairs:
                 texts.append([encoded[place] for place in fitting])
         return TokenisedPairs(PairPool(kept), texts, dropped)
 
-    @property
-    def has_sets(self) -> bool:
-        return self.records.pair_count > len(self.records)
-
     def sides(self, place: int) -> list[Encoded]:
         row, a, b = self.records.located(place)
         return [self.texts[row][a], self.texts[row][b]]
