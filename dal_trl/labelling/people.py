@@ -40,6 +40,8 @@ class People:
 
     def exchange(self) -> dict[str, Waiting]:
         """Take in what has been answered, and hand out what is outstanding."""
+        if not self._people:
+            return {}
         self._read_sheets()
         pairs, entries = self._ledger.pairs(), self._ledger.entries()
         rounds: dict[str, dict[int, dict[str, Pair]]] = defaultdict(lambda: defaultdict(dict))
@@ -60,7 +62,7 @@ class People:
 
     def _read_sheets(self) -> None:
         """A file that cannot be taken in is pointed out, and holds nothing else up."""
-        for file in answer_files(self._folder) if self._people and self._folder.is_dir() else []:
+        for file in answer_files(self._folder) if self._folder.is_dir() else []:
             stamp = file.stat().st_mtime_ns, file.stat().st_size
             if self._read_at.get(file) == stamp:
                 continue
