@@ -40,7 +40,7 @@ def tidy(name: object) -> str:
 class ReadOptions:
     """`columns` maps our names to the file's, as in `{"prompt": "question"}`; `encoding` names a code page.
 
-    `answers` says what a label column's values mean, as in `{"1": "a"}`. `shape` names a known shape, or "none".
+    `answers` says what a label column's values mean, as in `{"1": "a"}`. `shape` is "auto" or "none".
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
