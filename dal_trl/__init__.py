@@ -12,16 +12,16 @@ if TYPE_CHECKING:
     from dal_trl.design.pessimism import best_of_n as best_of_n
     from dal_trl.design.pessimism import paper_radius as paper_radius
     from dal_trl.design.responses import Responses as Responses
+    from dal_trl.labelling.roster import load_teachers as load_teachers
+    from dal_trl.people.label_studio import LabelStudioPerson as LabelStudioPerson
+    from dal_trl.people.person import Person as Person
     from dal_trl.policy.generation import BestOfNPolicy as BestOfNPolicy
     from dal_trl.policy.reward import PessimisticReward as PessimisticReward
-    from dal_trl.teachers.base import Person as Person
     from dal_trl.teachers.base import Teacher as Teacher
-    from dal_trl.teachers.label_studio import LabelStudioPerson as LabelStudioPerson
     from dal_trl.teachers.local_judge import LocalJudge as LocalJudge
     from dal_trl.teachers.openai_judge import OpenAIJudge as OpenAIJudge
     from dal_trl.teachers.recorded import RecordedTeacher as RecordedTeacher
     from dal_trl.teachers.recorded import SimulatedTeacher as SimulatedTeacher
-    from dal_trl.teachers.roster import load_teachers as load_teachers
     from dal_trl.trainer.config import ActiveRewardConfig as ActiveRewardConfig
     from dal_trl.trainer.trainer import ActiveRewardTrainer as ActiveRewardTrainer
 
@@ -34,13 +34,14 @@ __getattr__, __all__ = lazy_exports(
         "design.head.posterior": ["Posterior"],
         "policy.generation": ["BestOfNPolicy"],
         "policy.reward": ["PessimisticReward"],
-        "teachers.base": ["Person", "Teacher"],
+        "teachers.base": ["Teacher"],
+        "people.person": ["Person"],
         "design.responses": ["Responses"],
-        "teachers.label_studio": ["LabelStudioPerson"],
+        "people.label_studio": ["LabelStudioPerson"],
         "teachers.local_judge": ["LocalJudge"],
         "teachers.openai_judge": ["OpenAIJudge"],
         "teachers.recorded": ["RecordedTeacher", "SimulatedTeacher"],
-        "teachers.roster": ["load_teachers"],
+        "labelling.roster": ["load_teachers"],
         "trainer.config": ["ActiveRewardConfig"],
         "trainer.trainer": ["ActiveRewardTrainer"],
     },

@@ -68,8 +68,8 @@ def _replay(records: list[Any], args: Any) -> tuple[Any, float]:
     from dal_trl.evaluation.replay import PLAIN, compare, trial_of
     from dal_trl.evaluation.vote_table import VoteTable
     from dal_trl.features.records import embed_records
+    from dal_trl.labelling.roster import load_teachers
     from dal_trl.teachers.recorded import RecordedTeacher, dataset_teachers
-    from dal_trl.teachers.roster import load_teachers
     from dal_trl.teachers.trust import trusted_among
 
     for strategy in args.strategies:

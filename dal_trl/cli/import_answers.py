@@ -1,7 +1,7 @@
 """`dal-trl import RUN FILE...`."""
 
 from dal_trl.cli.common import Parser
-from dal_trl.ledger.intake import import_answers
+from dal_trl.people.intake import import_answers
 
 
 def run(argv: list[str]) -> None:

@@ -10,7 +10,7 @@ from dal_trl.design.arrays import Array
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.design.selection.availability import Pick
 from dal_trl.labelling.settings import LabellingSettings
-from dal_trl.teachers.base import Person
+from dal_trl.people.person import Person
 
 DEFAULT_MIN_BATCH = 20
 

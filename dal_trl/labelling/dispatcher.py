@@ -13,12 +13,13 @@ from tqdm.auto import tqdm
 from dal_trl.data.pair_pool import PairPool
 from dal_trl.errors import LedgerError, TeacherError
 from dal_trl.labelling.existing import ExistingLabel
-from dal_trl.labelling.people import People
 from dal_trl.labelling.reconcile import reconcile
 from dal_trl.labelling.settings import LabellingSettings
 from dal_trl.ledger.schema import Entry
 from dal_trl.ledger.store import Ledger
-from dal_trl.teachers.base import Person, Teacher, UnmatchedRepliesError
+from dal_trl.people.exchange import People
+from dal_trl.people.person import Person
+from dal_trl.teachers.base import Teacher, UnmatchedRepliesError
 
 UNMATCHED_FILE = "unmatched-replies.jsonl"
 

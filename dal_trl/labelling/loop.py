@@ -16,10 +16,11 @@ from dal_trl.labelling.batching import RoundPlan, min_batch, plan_round
 from dal_trl.labelling.dispatcher import Dispatcher
 from dal_trl.labelling.existing import ExistingLabel
 from dal_trl.labelling.index import RunIndex
-from dal_trl.labelling.people import Waiting, waiting_message
 from dal_trl.labelling.settings import LabellingSettings
 from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, PASSED, Entry
-from dal_trl.teachers.base import Person, Teacher
+from dal_trl.people.exchange import Waiting, waiting_message
+from dal_trl.people.person import Person
+from dal_trl.teachers.base import Teacher
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")

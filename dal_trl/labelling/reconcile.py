@@ -12,7 +12,8 @@ from dal_trl.labelling.existing import UNNAMED_TEACHER, ExistingLabel
 from dal_trl.labelling.settings import LabellingSettings
 from dal_trl.ledger.schema import ANSWERED, LEDGER_FILE, OUTSTANDING, PASSED, RELEASED, Entry
 from dal_trl.ledger.store import Ledger
-from dal_trl.teachers.base import Person, Teacher
+from dal_trl.people.person import Person
+from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.recorded import DATASET_TEACHER
 
 logger = logging.getLogger(__name__)

@@ -148,32 +148,3 @@ class Teacher:
             span = f"{least:g} or more" if most == math.inf else f"from {least:g} to {most:g}"
             raise InputError(f"Teacher {self.name!r}: `{what}` must be a number, {span}; got {value!r}.")
         return float(value)
-
-
-class Person(Teacher):
-    """A human, who gets files of tasks and answers through `dal-trl import`.
-
-    Args:
-        format: "csv", "xlsx" or "label_studio"; by default all three are written.
-        min_batch: the fewest tasks worth handing over; by default 20, or a whole round if that is smaller.
-        rubric: what "better" means. It heads the workbook, and Label Studio's page.
-    """
-
-    kind = "person"
-    trusted = True
-    FORMATS = ("csv", "xlsx", "label_studio")
-
-    def __init__(
-        self,
-        name: str,
-        format: str | None = None,
-        min_batch: int | None = None,
-        rubric: str = DEFAULT_RUBRIC,
-        **terms: Any,
-    ) -> None:
-        super().__init__(name, **terms)
-        if format not in (None, *self.FORMATS):
-            raise InputError(f"Teacher {name!r}: unknown format {format!r}. Choose one of: {', '.join(self.FORMATS)}.")
-        self.formats = self.FORMATS if format is None else (format,)
-        self.min_batch = None if min_batch is None else int(self._number(min_batch, "min_batch", least=1))
-        self.rubric = rubric

@@ -13,9 +13,9 @@ from dal_trl.data.shapes.pairs import PairSet, read_pairs
 from dal_trl.errors import InputError
 from dal_trl.labelling.existing import ExistingLabel, merge_existing
 from dal_trl.labelling.index import check_teachers
+from dal_trl.labelling.roster import load_teachers
 from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.recorded import dataset_teachers
-from dal_trl.teachers.roster import load_teachers
 
 logger = logging.getLogger(__name__)
 

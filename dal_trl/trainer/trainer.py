@@ -42,8 +42,8 @@ from dal_trl.labelling.categories import assign_categories
 from dal_trl.labelling.index import RunIndex
 from dal_trl.labelling.loop import LabellingLoop, WaitingForPeople
 from dal_trl.labelling.model_link import ModelLink
-from dal_trl.labelling.people import Waiting, waiting_message
 from dal_trl.labelling.reconcile import earlier_run
+from dal_trl.people.exchange import Waiting, waiting_message
 from dal_trl.report.model_card import loading_example, model_card
 from dal_trl.report.run_files import DIAGNOSTICS_FILE, SUMMARY_FILE
 from dal_trl.report.summary import diagnose, summarise

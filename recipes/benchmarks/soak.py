@@ -23,9 +23,9 @@ from tqdm import tqdm
 
 from dal_trl import ActiveRewardConfig, ActiveRewardTrainer, Person, PessimisticReward, Teacher
 from dal_trl.data.records import Pair
-from dal_trl.ledger.intake import import_answers
 from dal_trl.ledger.schema import LEDGER_FILE
 from dal_trl.ledger.store import Ledger
+from dal_trl.people.intake import import_answers
 from recipes.benchmarks.common import parser_for, print_markdown
 from recipes.benchmarks.toy_model import save_toy_model
 

@@ -8,8 +8,8 @@ import openpyxl
 import pytest
 
 from dal_trl import Person, Teacher
-from dal_trl.ledger.intake import import_answers
 from dal_trl.ledger.store import Ledger
+from dal_trl.people.intake import import_answers
 from tests import tiny
 from tests.helpers import labels_of, make_trainer, trained
 from tests.teachers.sheets import answered, save_sheet, tasks_in

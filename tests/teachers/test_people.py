@@ -10,10 +10,10 @@ from peft import LoraConfig
 
 from dal_trl import Pair, Person, Teacher
 from dal_trl.errors import InputError
-from dal_trl.ledger.intake import import_answers
 from dal_trl.ledger.releasing import release_tasks
 from dal_trl.ledger.store import Ledger
-from dal_trl.teachers.tasks import write_tasks
+from dal_trl.people.intake import import_answers
+from dal_trl.people.tasks import write_tasks
 from tests import tiny
 from tests.helpers import counting_teacher, labels_of, picks_of, trained
 from tests.teachers.sheets import answer_sheet, tasks_in

@@ -8,9 +8,9 @@ from filelock import FileLock
 
 from dal_trl import Pair, Person, Teacher
 from dal_trl.errors import InputError, LedgerError
-from dal_trl.ledger.intake import import_answers
-from dal_trl.ledger.matching import TextCheck
 from dal_trl.ledger.store import Ledger
+from dal_trl.people.intake import import_answers
+from dal_trl.people.matching import TextCheck
 from tests import tiny
 from tests.helpers import json_lines, labels_of, trained, write_jsonl
 from tests.teachers.sheets import answer_sheet, answered, save_sheet, tasks_in

@@ -9,8 +9,8 @@ from dal_trl._lazy import import_extra
 from dal_trl.data.records import Pair, Record, digest, shown_texts
 from dal_trl.data.shapes.replies import OUR_QUESTION, Reply, label_studio_replies
 from dal_trl.errors import InputError, TeacherError
-from dal_trl.teachers.base import Person
-from dal_trl.teachers.tasks import LABEL_STUDIO_CONFIG, task_data
+from dal_trl.people.person import Person
+from dal_trl.people.tasks import LABEL_STUDIO_CONFIG, task_data
 
 PAGE_SIZE = 100
 # A request that failed may still have been carried out, so none is repeated blindly.

@@ -10,12 +10,13 @@ from pathlib import Path
 from dal_trl.data.records import Pair
 from dal_trl.data.shapes.replies import read_replies
 from dal_trl.errors import InputError, TeacherError
-from dal_trl.ledger.intake import answer_files, record_replies, warn_if_sorted
 from dal_trl.ledger.schema import OUTSTANDING
 from dal_trl.ledger.store import Ledger
-from dal_trl.teachers.base import Person, Teacher
-from dal_trl.teachers.label_studio import LabelStudioPerson, Outage
-from dal_trl.teachers.tasks import write_tasks
+from dal_trl.people.intake import answer_files, record_replies, warn_if_sorted
+from dal_trl.people.label_studio import LabelStudioPerson, Outage
+from dal_trl.people.person import Person
+from dal_trl.people.tasks import write_tasks
+from dal_trl.teachers.base import Teacher
 
 logger = logging.getLogger(__name__)
 

@@ -12,10 +12,10 @@ from dal_trl.data.formats.columns import ReadOptions
 from dal_trl.data.records import Pair
 from dal_trl.data.shapes.replies import Reply, read_replies
 from dal_trl.errors import InputError
-from dal_trl.ledger.annotators import Annotators
-from dal_trl.ledger.matching import TextCheck
 from dal_trl.ledger.schema import OUTSTANDING, RELEASED, Entry
 from dal_trl.ledger.store import Ledger
+from dal_trl.people.annotators import Annotators
+from dal_trl.people.matching import TextCheck
 
 logger = logging.getLogger(__name__)
 

@@ -10,8 +10,9 @@ from dal_trl._files import PathLike
 from dal_trl.data.formats.columns import tidy
 from dal_trl.data.formats.decoding import read_text
 from dal_trl.errors import InputError
-from dal_trl.teachers.base import Person, Teacher
-from dal_trl.teachers.label_studio import LabelStudioPerson
+from dal_trl.people.label_studio import LabelStudioPerson
+from dal_trl.people.person import Person
+from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.local_judge import LocalJudge
 from dal_trl.teachers.openai_judge import OpenAIJudge
 from dal_trl.teachers.recorded import RecordedTeacher, SimulatedTeacher

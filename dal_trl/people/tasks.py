@@ -7,8 +7,8 @@ from pathlib import Path
 
 from dal_trl._files import replacing, write_json, write_text
 from dal_trl.data.records import Pair, digest, shown_texts
-from dal_trl.teachers.base import Person
-from dal_trl.teachers.workbook import COLUMNS, write_workbook
+from dal_trl.people.person import Person
+from dal_trl.people.workbook import COLUMNS, write_workbook
 
 # <Text> shows its value as text, never as markup. <Pairwise> has no tie, hence <Choices>.
 LABEL_STUDIO_CONFIG = """\

@@ -1,0 +1,35 @@
+"""A teacher who is a person, and so answers in their own time."""
+
+from typing import Any
+
+from dal_trl.errors import InputError
+from dal_trl.teachers.base import DEFAULT_RUBRIC, Teacher
+
+
+class Person(Teacher):
+    """A human, who gets files of tasks and answers through `dal-trl import`.
+
+    Args:
+        format: "csv", "xlsx" or "label_studio"; by default all three are written.
+        min_batch: the fewest tasks worth handing over; by default 20, or a whole round if that is smaller.
+        rubric: what "better" means. It heads the workbook, and Label Studio's page.
+    """
+
+    kind = "person"
+    trusted = True
+    FORMATS = ("csv", "xlsx", "label_studio")
+
+    def __init__(
+        self,
+        name: str,
+        format: str | None = None,
+        min_batch: int | None = None,
+        rubric: str = DEFAULT_RUBRIC,
+        **terms: Any,
+    ) -> None:
+        super().__init__(name, **terms)
+        if format not in (None, *self.FORMATS):
+            raise InputError(f"Teacher {name!r}: unknown format {format!r}. Choose one of: {', '.join(self.FORMATS)}.")
+        self.formats = self.FORMATS if format is None else (format,)
+        self.min_batch = None if min_batch is None else int(self._number(min_batch, "min_batch", least=1))
+        self.rubric = rubric
