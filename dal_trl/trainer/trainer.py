@@ -13,30 +13,25 @@ from typing import Any
 
 import numpy as np
 import torch
-from peft import PeftModel
 from torch import Tensor
 from torch.utils.data import DataLoader
 from transformers import PrinterCallback, ProgressCallback, Trainer
 from transformers.trainer_utils import TrainOutput
 from trl import RewardTrainer
 
-from dal_trl._files import PathLike, write_json, write_text
+from dal_trl._files import PathLike
 from dal_trl._logs import show_progress
 from dal_trl.design.arrays import Array, host
 from dal_trl.design.group import Group
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.errors import InputError
-from dal_trl.evaluation.held_out import HeldOut
 from dal_trl.evaluation.metrics import hits, log_losses
 from dal_trl.features.architectures import backbone_config
 from dal_trl.features.cutting import readout_model_of
-from dal_trl.features.encoding import TextEncoder
 from dal_trl.features.fingerprint import backbone_fingerprint
 from dal_trl.features.head import head_weight, is_quantised, set_head
 from dal_trl.features.pool_features import PoolFeatures
-from dal_trl.features.readout import Readout
-from dal_trl.features.saved_model import merged_copy, save_posterior
 from dal_trl.features.tokenised import TokenisedPairs
 from dal_trl.labelling.categories import assign_categories
 from dal_trl.labelling.index import RunIndex
@@ -44,13 +39,10 @@ from dal_trl.labelling.loop import LabellingLoop, WaitingForPeople
 from dal_trl.labelling.model_link import ModelLink
 from dal_trl.labelling.reconcile import earlier_run
 from dal_trl.people.exchange import Waiting, waiting_message
-from dal_trl.report.model_card import loading_example, model_card
-from dal_trl.report.run_files import DIAGNOSTICS_FILE, SUMMARY_FILE
-from dal_trl.report.summary import diagnose, summarise
 from dal_trl.teachers.base import Teacher
 from dal_trl.trainer import checkpoints, trl_datasets, trl_private
 from dal_trl.trainer.config import ActiveRewardConfig
-from dal_trl.trainer.inputs import Inputs, count_seen_prompts, decided_records, read_inputs
+from dal_trl.trainer.inputs import Inputs, decided_records, read_inputs
 from dal_trl.trainer.log_lines import LogLines
 from dal_trl.trainer.loss import rational_loss
 from dal_trl.trainer.model_setup import (
@@ -61,12 +53,13 @@ from dal_trl.trainer.model_setup import (
     undo_bfloat16,
 )
 from dal_trl.trainer.rounds import Rounds
+from dal_trl.trainer.run_data import RunData
 from dal_trl.trainer.sampler import AnsweredQueries, QuerySampler, WeightedCollator
+from dal_trl.trainer.saving import RunSaver
 from dal_trl.trainer.schedule import Schedule
+from dal_trl.trainer.summing_up import sum_up
 
 logger = logging.getLogger(__name__)
-
-PROBE_TOKENS = 8
 
 
 class ActiveRewardTrainer(RewardTrainer):
@@ -117,7 +110,7 @@ class ActiveRewardTrainer(RewardTrainer):
         self.clusters = assign_categories(
             self.records, self.model, self.processing_class, args, len(self.teachers), saved_categories, self.group
         )
-        self._plan(RunIndex(self._pool.records, self.teachers, entries).planned_labels(args), len(self._existing))
+        self._plan(RunIndex(self._data.pool.records, self.teachers, entries).planned_labels(args), len(self._existing))
         self.lineage = ""
         self.learner: DualActiveLearner | None = None
         self.posterior: Posterior | None = None
@@ -130,10 +123,12 @@ class ActiveRewardTrainer(RewardTrainer):
         """Spend the budget and train. On an `output_dir` that holds a run, this continues it."""
         self.args.check()
         self.waiting_for = {}
-        with closing(LabellingLoop(self.args, self.group, self._pool.records, self.teachers, self._alike)) as loop:
+        with closing(
+            LabellingLoop(self.args, self.group, self._data.pool.records, self.teachers, self._data.alike)
+        ) as loop:
             loop.open(self._existing, self.clusters)
             self._plan(loop.planned_labels, loop.existing_labels)
-            link = ModelLink(self.model, self._features(), self._pool, loop, self.args.tune == "head")
+            link = ModelLink(self.model, self._features(), self._data.pool, loop, self.args.tune == "head")
             link.start(self.starting_head)
             self.learner = loop.learner
             checkpoint = self._checkpoint_to_resume(resume_from_checkpoint)
@@ -148,7 +143,7 @@ class ActiveRewardTrainer(RewardTrainer):
             if not link.is_frozen:
                 loop.catch_up()
             self.posterior = self._posterior_of(link)
-            self._write_summary(loop, rounds.measure())
+            self.summary = sum_up(rounds, self._data, self.state.log_history, self.clusters, bool(self.waiting_for))
         return output
 
     def get_train_dataloader(self) -> DataLoader:
@@ -219,35 +214,16 @@ class ActiveRewardTrainer(RewardTrainer):
         super().log(logs, start_time)
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
-        """Save the model and tokenizer as TRL does, with the posterior, the summary and a model card.
-
-        An adapter on a model that is cut is merged into it, since no base that it could be loaded onto exists.
-        """
+        """Save the model and tokenizer as TRL does, with the posterior, the summary and a model card."""
         folder = Path(output_dir or self.args.output_dir)
         checkpointing = self._rounds if _internal_call and output_dir else None
         posterior = self.posterior if not self._rounds else None
         if self._rounds and (self.args.tune == "head" or not checkpointing):
             posterior = self._posterior_of(self._rounds.link)
-        is_adapter = isinstance(self.model, PeftModel)
-        lacks_base = is_adapter and not Readout.of(self.model.config).is_trls
-        merges = lacks_base and not checkpointing
-        if self.args.should_save:
-            checkpoints.drop_replaced_model(folder, is_adapter and not merges, self.model.config.name_or_path)
-            if checkpointing:
-                checkpoints.mark(folder, self.lineage, checkpointing.is_temporary_save, self.args.budgets)
-        if not merges:
-            super().save_model(str(folder), _internal_call=True)
-        elif self.args.should_save:
-            merged_copy(self.model).save_pretrained(folder)
-            self.processing_class.save_pretrained(folder)
-        if self.args.should_save and lacks_base and checkpointing:
-            checkpoints.unlink_from_base(folder)
-        elif self.args.should_save and posterior:
-            ids = self._pool.texts[0][0].ids.tolist()
-            save_posterior(posterior, folder, self.model, ids[:-1][:PROBE_TOKENS] + ids[-1:])
-            if not self._rounds:
-                write_json(folder / SUMMARY_FILE, self.summary)
-                write_text(folder / "README.md", model_card(self.summary, folder.resolve().name, self._example()))
+        saver = self._saver()
+        saver.save(folder, posterior, checkpointing)
+        if self.args.should_save and posterior and not self._rounds:
+            saver.describe(folder, self.summary)
         if self.args.push_to_hub and not _internal_call:
             self.push_to_hub(commit_message="Model save", revision=self.args.hub_revision)
 
@@ -259,10 +235,7 @@ class ActiveRewardTrainer(RewardTrainer):
         elif self.is_world_process_zero():
             folder = Path(self.args.output_dir)
             tags = [tags] if isinstance(tags, str) else tags or []
-            write_text(
-                folder / "README.md",
-                model_card(self.summary, model_name or folder.name, self._example(), tags, dataset_name),
-            )
+            self._saver().write_card(folder, self.summary, model_name or folder.name, tags, dataset_name)
 
     def end(self) -> None:
         """Finish the trackers and the process group. Older transformers lack this."""
@@ -302,29 +275,14 @@ class ActiveRewardTrainer(RewardTrainer):
         set_head(self.model, head_weight(self.model))
 
     def _tokenise(self, inputs: Inputs, has_named_sets: bool) -> None:
-        self._encoder = encoder = TextEncoder.for_pool(self.model, self.processing_class, inputs.pool[0])
-        self._pool = pool = TokenisedPairs.of(inputs.pool, encoder, self.args.max_length)
-        held = {name: TokenisedPairs.of(part, encoder, self.args.max_length) for name, part in inputs.held_out.items()}
-        self.records, self.held_out = list(pool.records), HeldOut(list(held.values()), self.group)
-        self.is_conversational = encoder.conversational
-        self.dropped_for_length, self.eval_dropped_for_length = pool.dropped, self.held_out.dropped
-        limit = encoder.longest(self.args.max_length)
-        cause = f"max_length={limit}" if limit == self.args.max_length else f"the model's {limit} positions"
-        if not pool.records:
-            raise InputError(f"All {pool.dropped} pairs are longer than {cause}. Raise that, or give shorter pairs.")
-        if pool.dropped or self.held_out.dropped:
-            counts = pool.dropped, pool.dropped + pool.records.pair_count, self.held_out.dropped, cause
-            logger.warning("Dropped %d of %d pool pairs and %d held-out pairs for length (%s).", *counts)
-        self._alike = pool.alike()
-        if self._alike:
-            logger.warning(
-                "%d pairs have the same tokens on both sides. Nobody is asked about them.", len(self._alike)
-            )
-        self._seen_prompts = count_seen_prompts(pool.records, self.held_out.records)
-        encoder.check_marker(side for both in pool.texts for side in both)
+        self._data = data = RunData.of(inputs, self.model, self.processing_class, self.args, self.group)
+        pool = data.pool
+        self.records, self.held_out = list(pool.records), data.held_out
+        self.is_conversational = data.encoder.conversational
+        self.dropped_for_length, self.eval_dropped_for_length = pool.dropped, data.held_out.dropped
         self._features().check(pool.texts[0][0])
         self.train_dataset, self.answered_queries = trl_datasets.pool_dataset(pool), AnsweredQueries(pool)
-        held_sets = {name: trl_datasets.held_out_dataset(part) for name, part in held.items()}
+        held_sets = {name: trl_datasets.held_out_dataset(part) for name, part in data.held_parts.items()}
         self.eval_dataset = held_sets if has_named_sets else held_sets.get("")
 
     def _for_evaluation(self, source: Any) -> Any:
@@ -337,7 +295,7 @@ class ActiveRewardTrainer(RewardTrainer):
         ):
             return source
         records = decided_records(source, self.args.max_pool_size)
-        return trl_datasets.held_out_dataset(TokenisedPairs.of(records, self._encoder, self.args.max_length))
+        return trl_datasets.held_out_dataset(TokenisedPairs.of(records, self._data.encoder, self.args.max_length))
 
     def _features(self) -> PoolFeatures:
         return PoolFeatures(self.model, self.args, self.group)
@@ -394,24 +352,9 @@ class ActiveRewardTrainer(RewardTrainer):
     def _posterior_of(self, link: ModelLink) -> Posterior:
         return replace(link.posterior(), metadata={"conversational": self.is_conversational, "tune": self.args.tune})
 
-    def _example(self) -> str:
-        return loading_example(self.model, self.is_conversational)
-
-    def _write_summary(self, loop: LabellingLoop, figures: dict[str, float]) -> None:
-        facts = {
-            "status": "waiting" if self.waiting_for else "finished",
-            **{name: getattr(self.args, name) for name in ("tune", "strategy", "seed", "label_budget", "cost_budget")},
-            **figures,
-            "pool_pairs": self._pool.records.pair_count,
-            "dropped_for_length": self.dropped_for_length,
-            "pairs_tokenised_alike": len(self._alike),
-            "eval_pairs_with_a_pool_prompt": self._seen_prompts,
-            "clusters": self.clusters,
-            "rounds": [line for line in self.state.log_history if "log_det" in line],
-        }
-        self.summary = summarise(loop, self.held_out, self.model, facts)
-        for name, content in ((DIAGNOSTICS_FILE, diagnose(loop, self.held_out)), (SUMMARY_FILE, self.summary)):
-            self.group.on_main(partial(write_json, Path(self.args.output_dir, name), content))
+    def _saver(self) -> RunSaver:
+        save_as_trl = partial(super().save_model, _internal_call=True)
+        return RunSaver(self.model, self.processing_class, self.args, self._data, save_as_trl)
 
 
 def _checked_config(args: Any, model: Any) -> ActiveRewardConfig:

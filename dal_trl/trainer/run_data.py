@@ -1,0 +1,45 @@
+"""A run's pool and held-out sets, tokenised for its model."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+from dal_trl.design.group import Group
+from dal_trl.errors import InputError
+from dal_trl.evaluation.held_out import HeldOut
+from dal_trl.features.encoding import TextEncoder
+from dal_trl.features.tokenised import TokenisedPairs
+from dal_trl.trainer.config import ActiveRewardConfig
+from dal_trl.trainer.inputs import Inputs, count_seen_prompts
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class RunData:
+    """`alike` lists the records whose sides have the same tokens. `held_out` is all the `held_parts` together."""
+
+    encoder: TextEncoder
+    pool: TokenisedPairs
+    held_parts: dict[str, TokenisedPairs]
+    held_out: HeldOut
+    alike: list[int]
+    seen_prompts: int
+
+    @staticmethod
+    def of(inputs: Inputs, model: Any, tokenizer: Any, args: ActiveRewardConfig, group: Group) -> "RunData":
+        encoder = TextEncoder.for_pool(model, tokenizer, inputs.pool[0])
+        pool = TokenisedPairs.of(inputs.pool, encoder, args.max_length)
+        parts = {name: TokenisedPairs.of(part, encoder, args.max_length) for name, part in inputs.held_out.items()}
+        held_out = HeldOut(list(parts.values()), group)
+        limit = encoder.longest(args.max_length)
+        cause = f"max_length={limit}" if limit == args.max_length else f"the model's {limit} positions"
+        if not pool.records:
+            raise InputError(f"All {pool.dropped} pairs are longer than {cause}. Raise that, or give shorter pairs.")
+        if pool.dropped or held_out.dropped:
+            counts = pool.dropped, pool.dropped + pool.records.pair_count, held_out.dropped, cause
+            logger.warning("Dropped %d of %d pool pairs and %d held-out pairs for length (%s).", *counts)
+        if alike := pool.alike():
+            logger.warning("%d pairs have the same tokens on both sides. Nobody is asked about them.", len(alike))
+        encoder.check_marker(side for both in pool.texts for side in both)
+        return RunData(encoder, pool, parts, held_out, alike, count_seen_prompts(pool.records, held_out.records))

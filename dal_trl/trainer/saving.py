@@ -1,0 +1,63 @@
+"""A run's model on disk, with the posterior and the model card that belong to it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from peft import PeftModel
+
+from dal_trl._files import write_json, write_text
+from dal_trl.design.head.posterior import Posterior
+from dal_trl.features.readout import Readout
+from dal_trl.features.saved_model import merged_copy, save_posterior
+from dal_trl.report.model_card import loading_example, model_card
+from dal_trl.report.run_files import SUMMARY_FILE
+from dal_trl.trainer import checkpoints
+from dal_trl.trainer.config import ActiveRewardConfig
+from dal_trl.trainer.rounds import Rounds
+from dal_trl.trainer.run_data import RunData
+
+PROBE_TOKENS = 8
+
+
+@dataclass
+class RunSaver:
+    """Every rank calls it. `save_as_trl` writes the model and the tokenizer into a folder, as TRL does."""
+
+    model: Any
+    tokenizer: Any
+    args: ActiveRewardConfig
+    data: RunData
+    save_as_trl: Callable[[str], None]
+
+    def save(self, folder: Path, posterior: Posterior | None, checkpointing: Rounds | None) -> None:
+        """An adapter on a model that is cut is merged into it, since no base that it could be loaded onto exists."""
+        args, model = self.args, self.model
+        is_adapter = isinstance(model, PeftModel)
+        lacks_base = is_adapter and not Readout.of(model.config).is_trls
+        merges = lacks_base and not checkpointing
+        if args.should_save:
+            checkpoints.drop_replaced_model(folder, is_adapter and not merges, model.config.name_or_path)
+            if checkpointing:
+                checkpoints.mark(folder, checkpointing.lineage, checkpointing.is_temporary_save, args.budgets)
+        if not merges:
+            self.save_as_trl(str(folder))
+        elif args.should_save:
+            merged_copy(model).save_pretrained(folder)
+            self.tokenizer.save_pretrained(folder)
+        if args.should_save and lacks_base and checkpointing:
+            checkpoints.unlink_from_base(folder)
+        elif args.should_save and posterior:
+            ids = self.data.pool.texts[0][0].ids.tolist()
+            save_posterior(posterior, folder, model, ids[:-1][:PROBE_TOKENS] + ids[-1:])
+
+    def describe(self, folder: Path, summary: dict[str, Any]) -> None:
+        write_json(folder / SUMMARY_FILE, summary)
+        self.write_card(folder, summary, folder.resolve().name)
+
+    def write_card(
+        self, folder: Path, summary: dict[str, Any], name: str, tags: Sequence[str] = (), dataset: str | None = None
+    ) -> None:
+        example = loading_example(self.model, self.data.encoder.conversational)
+        write_text(folder / "README.md", model_card(summary, name, example, tags, dataset))
