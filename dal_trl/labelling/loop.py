@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -17,7 +17,8 @@ from dal_trl.labelling.dispatcher import Dispatcher
 from dal_trl.labelling.existing import ExistingLabel
 from dal_trl.labelling.index import RunIndex
 from dal_trl.labelling.settings import LabellingSettings
-from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, PASSED, Entry
+from dal_trl.labelling.tallies import Tallies
+from dal_trl.ledger.schema import OUTSTANDING, PASSED, Entry
 from dal_trl.people.exchange import Waiting, waiting_message
 from dal_trl.people.person import Person
 from dal_trl.teachers.base import Teacher
@@ -89,19 +90,11 @@ class LabellingLoop:
             group=self.group,
             feature_scale=feature_scale,
         )
-        self._learn(self._settled_in[0])
+        self._learn(self.tallies.settled_in[0])
 
     def set_features(self, z: Any) -> None:
         self._features = z, None, self._features[2]
         self.learner.set_features(z, self._features[2])
-
-    @property
-    def spend(self) -> float:
-        return sum(cost for number, cost in self._committed.items() if number not in self._outstanding)
-
-    @property
-    def bought(self) -> int:
-        return len(self._committed) - len(self._outstanding)
 
     @property
     def labelled_places(self) -> list[int]:
@@ -112,7 +105,7 @@ class LabellingLoop:
         """The paper's Algorithm 1, until this share of the budget is answered or outstanding."""
         while True:
             is_wanted = self._progress() < share - 1e-9
-            if self.round < self._recorded_rounds:
+            if self.tallies.is_replaying:
                 if not (is_wanted or share >= 1 or (share and not self.labels)):
                     return
                 self._replay_round()
@@ -121,7 +114,7 @@ class LabellingLoop:
                     break
                 self._wait()
                 continue
-            if self.round == self._recorded_rounds:
+            if not self.tallies.is_replaying:
                 self._ask_and_learn()
         if share and not self.labels:
             raise TeacherError(
@@ -130,10 +123,10 @@ class LabellingLoop:
 
     def catch_up(self) -> None:
         """Take in what the ledger holds, and ask nothing."""
-        while self.round < self._recorded_rounds:
+        while self.tallies.is_replaying:
             self._replay_round()
-            if self.round == self._recorded_rounds:
-                self._learn(self._settled_in[self.round])
+            if not self.tallies.is_replaying:
+                self._learn(self.tallies.settled_in[self.tallies.round])
 
     def _read_ledger(self) -> None:
         entries, trust = self.on_dispatcher(lambda one: (one.ledger.entries(), one.ledger.setting("trusted", {})))
@@ -142,41 +135,31 @@ class LabellingLoop:
         self._label_budget = self.index.label_budget(self._args)
         self.planned_labels = self.index.planned_labels(self._args)
         self.existing_labels = sum(entry.round == 0 for entry in entries)
-        self.round, self._recorded_rounds = 0, max((entry.round for entry in entries), default=0)
+        self.tallies = Tallies(entries)
         self.labels: list[Entry] = []
         self.is_exhausted = False
-        self._outstanding: dict[int, Entry] = {}
-        self._committed: dict[int, float] = {}
-        self._settled: dict[int, Entry] = {}
-        self._heard_from: dict[str, int] = {}
         self._of_ranking: Counter[tuple[str, str | None]] = Counter()
-        self._opened_in: dict[int, list[Entry]] = defaultdict(list)
-        self._settled_in: dict[int | None, list[Entry]] = defaultdict(list)
-        for entry in entries:
-            self._settled_in[entry.settled_in].append(entry)
-            if entry.requested:
-                self._opened_in[entry.round].append(entry)
 
     def _progress(self) -> float:
         cost_budget = self._args.cost_budget
-        money = sum(self._committed.values()) / cost_budget if cost_budget else 0.0
-        return max(len(self._committed) / self._label_budget, money)
+        money = self.tallies.committed_cost / cost_budget if cost_budget else 0.0
+        return max(self.tallies.committed_labels / self._label_budget, money)
 
     def _replay_round(self) -> None:
-        self.round += 1
-        opened = self._opened_in[self.round]
+        tallies = self.tallies
+        opened = tallies.opened_in[tallies.round + 1]
         self.learner.reserve(*self._indices(opened))
-        self._note_opened(opened)
-        if self.round < self._recorded_rounds:
-            self._learn(self._settled_in[self.round])
+        tallies.open_round(opened)
+        if tallies.is_replaying:
+            self._learn(tallies.settled_in[tallies.round])
 
     def _open_round(self, before_selecting: Callable[[], None]) -> bool:
         args, index = self._args, self.index
         if not args.wait and len(self._people) == len(self._teachers) and self._busy():
             return False
         before_selecting()
-        money = None if args.cost_budget is None else max(args.cost_budget - sum(self._committed.values()), 0.0)
-        plan = RoundPlan(self.learner, index.cost, self._label_budget - len(self._committed), money, [])
+        money = None if args.cost_budget is None else max(args.cost_budget - self.tallies.committed_cost, 0.0)
+        plan = RoundPlan(self.learner, index.cost, self._label_budget - self.tallies.committed_labels, money, [])
         least = {seat: min_batch(person, args) for seat, person in self._people.items()}
         picks = plan_round(plan, args.query_size, least, self._busy())
         if not picks:
@@ -185,21 +168,18 @@ class LabellingLoop:
                 logger.warning("Stopping under budget: no teacher who is worth asking can answer any pair left.")
             return False
         queries = [(self._pool.at(place).pair, index.names[seat], float(index.cost[seat])) for place, seat in picks]
-        self._note_opened(self.on_dispatcher(lambda dispatcher: dispatcher.ledger.open_round(queries)))
-        self.round = self._recorded_rounds = self.round + 1
+        self.tallies.open_round(self.on_dispatcher(lambda dispatcher: dispatcher.ledger.open_round(queries)))
         return True
-
-    def _note_opened(self, entries: list[Entry]) -> None:
-        self._outstanding.update((entry.number, entry) for entry in entries)
-        self._committed.update((entry.number, entry.cost) for entry in entries)
 
     def _ask_and_learn(self) -> None:
         """Put what is outstanding to its teachers, and learn from the round."""
-        unasked = [entry for entry in self._outstanding.values() if entry.status == OUTSTANDING]
+        unasked = [entry for entry in self.tallies.outstanding.values() if entry.status == OUTSTANDING]
         asked = self.on_dispatcher(lambda dispatcher: dispatcher.ask(unasked)) if unasked else []
-        settled = self._settled_in[self.round] + [entry for entry in asked if entry.status != OUTSTANDING]
+        settled = self.tallies.settled_in[self.tallies.round] + [
+            entry for entry in asked if entry.status != OUTSTANDING
+        ]
         self._learn(sorted(settled, key=lambda entry: entry.number))
-        if self._outstanding:
+        if self.tallies.outstanding:
             self._exchange_with_people()
 
     def _busy(self) -> list[int]:
@@ -208,17 +188,17 @@ class LabellingLoop:
         """
 
         def is_busy(person: Person) -> bool:
-            rounds = [entry.round for entry in self._outstanding.values() if entry.teacher == person.name]
+            rounds = self.tallies.rounds_in_hand(person.name)
             if self._args.wait or person.kind == "label_studio":
                 return len(rounds) > min_batch(person, self._args) // 2
-            return max(rounds, default=0) > self._heard_from.get(person.name, 0)
+            return max(rounds, default=0) > self.tallies.heard_from.get(person.name, 0)
 
         return [seat for seat, person in self._people.items() if is_busy(person)]
 
     def _needs_people(self, share: float, is_blocked: bool) -> bool:
         only_people = len(self._people) == len(self._teachers)
         lacks_labels = not self.labels or (only_people and bool(self._busy()))
-        return bool(self._outstanding) and (is_blocked or share >= 1 or (share > 0 and lacks_labels))
+        return bool(self.tallies.outstanding) and (is_blocked or share >= 1 or (share > 0 and lacks_labels))
 
     def _wait(self) -> None:
         """Return once something has come in, or stop the run if it is not to wait."""
@@ -234,8 +214,8 @@ class LabellingLoop:
 
     def _exchange_with_people(self) -> tuple[bool, dict[str, Waiting]]:
         people, entries = self.on_dispatcher(lambda one: (one.people.exchange(), one.ledger.entries()))
-        news = [entry for entry in entries if entry.status != OUTSTANDING and self._settled.get(entry.number) != entry]
-        if any(entry.number in self._settled or entry.answered_by not in self.index.seat for entry in news):
+        news = self.tallies.news_in(entries)
+        if any(self.tallies.has_settled(entry) or entry.answered_by not in self.index.seat for entry in news):
             # A corrected label or a new annotator changes the past, so the learner is made again from the ledger.
             self._read_ledger()
             self.start(*self._features)
@@ -246,12 +226,7 @@ class LabellingLoop:
         return bool(news), people
 
     def _learn(self, settled: list[Entry]) -> None:
-        for entry in settled:
-            self._outstanding.pop(entry.number, None)
-            self._settled[entry.number] = entry
-            self._heard_from[entry.teacher] = max(self._heard_from.get(entry.teacher, 0), entry.settled_in or 0)
-            if entry.status != ANSWERED:
-                del self._committed[entry.number]
+        self.tallies.settle(settled)
         reopened = [entry for entry in settled if entry.status == PASSED and entry.withdrawn]
         self.learner.release(*self._indices(reopened))
         self.learner.decline(

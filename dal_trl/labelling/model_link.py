@@ -42,10 +42,10 @@ class ModelLink:
     def refresh_if_due(self, every: int | None) -> None:
         """New features for the pool: every so many rounds, or else when the labels have doubled."""
         loop, (last_round, last_labels) = self._loop, self._refreshed_at
-        if loop.round - last_round >= every if every else len(loop.labels) >= max(2 * last_labels, 1):
+        if loop.tallies.round - last_round >= every if every else len(loop.labels) >= max(2 * last_labels, 1):
             z = self.features.differences(self._pool.texts, cached=False)[0]
             loop.set_features(z)
-            self._refreshed_at = loop.round, len(loop.labels)
+            self._refreshed_at = loop.tallies.round, len(loop.labels)
 
     def posterior(self) -> Posterior:
         """At the model's present head, on its present features."""

@@ -67,7 +67,7 @@ class Rounds(TrainerCallback):
 
     def log_round(self) -> None:
         loop = self.loop
-        progress = {"round": loop.round, "labels": len(loop.labels), "spend": loop.spend}
+        progress = {"round": loop.tallies.round, "labels": len(loop.labels), "spend": loop.tallies.spend}
         self.log(progress | {"log_det": loop.learner.log_det} | self.measure())
 
     def measure(self) -> dict[str, float]:

@@ -1,0 +1,75 @@
+"""Where a run stands: its rounds, what is outstanding and what is spent, as far as the learner has been told."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, Entry
+
+
+class Tallies:
+    """It starts at round 0 of a ledger's `entries`, and follows them as they are replayed and as new ones come.
+
+    Attributes:
+        recorded_rounds: how many rounds the ledger holds.
+        opened_in, settled_in: the ledger's entries by round, for replaying.
+        heard_from: by teacher, the last round in which one of its queries was settled.
+    """
+
+    def __init__(self, entries: Sequence[Entry]) -> None:
+        self.round, self.recorded_rounds = 0, max((entry.round for entry in entries), default=0)
+        self.outstanding: dict[int, Entry] = {}
+        self.heard_from: dict[str, int] = {}
+        self.opened_in: dict[int, list[Entry]] = defaultdict(list)
+        self.settled_in: dict[int | None, list[Entry]] = defaultdict(list)
+        self._committed: dict[int, float] = {}
+        self._settled: dict[int, Entry] = {}
+        for entry in entries:
+            self.settled_in[entry.settled_in].append(entry)
+            if entry.requested:
+                self.opened_in[entry.round].append(entry)
+
+    @property
+    def is_replaying(self) -> bool:
+        return self.round < self.recorded_rounds
+
+    @property
+    def committed_labels(self) -> int:
+        """Those that are answered or outstanding, which is what the budgets count."""
+        return len(self._committed)
+
+    @property
+    def committed_cost(self) -> float:
+        return sum(self._committed.values())
+
+    @property
+    def bought(self) -> int:
+        return len(self._committed) - len(self.outstanding)
+
+    @property
+    def spend(self) -> float:
+        return sum(cost for number, cost in self._committed.items() if number not in self.outstanding)
+
+    def open_round(self, entries: Sequence[Entry]) -> None:
+        self.round += 1
+        self.recorded_rounds = max(self.recorded_rounds, self.round)
+        self.outstanding.update((entry.number, entry) for entry in entries)
+        self._committed.update((entry.number, entry.cost) for entry in entries)
+
+    def settle(self, entries: Sequence[Entry]) -> None:
+        for entry in entries:
+            self.outstanding.pop(entry.number, None)
+            self._settled[entry.number] = entry
+            self.heard_from[entry.teacher] = max(self.heard_from.get(entry.teacher, 0), entry.settled_in or 0)
+            if entry.status != ANSWERED:
+                del self._committed[entry.number]
+
+    def news_in(self, entries: Sequence[Entry]) -> list[Entry]:
+        """Those that have been settled or changed since they were last seen."""
+        return [entry for entry in entries if entry.status != OUTSTANDING and self._settled.get(entry.number) != entry]
+
+    def has_settled(self, entry: Entry) -> bool:
+        return entry.number in self._settled
+
+    def rounds_in_hand(self, teacher: str) -> list[int]:
+        """The round of each query that the teacher has yet to answer."""
+        return [entry.round for entry in self.outstanding.values() if entry.teacher == teacher]
