@@ -64,16 +64,23 @@ class Ledger:
         """In the order they were put, from number `since` on."""
         return [Entry(*row) for row in self._read("SELECT * FROM queries WHERE number >= ? ORDER BY number", since)]
 
-    def pairs(self) -> dict[str, Pair]:
-        """Every pair that has been asked about."""
+    def pairs(self, ids: Iterable[str] | None = None) -> dict[str, Pair]:
+        """Every pair that has been asked about, or those of them with these ids."""
         template = "template" if self._version > 1 else "'{}'"
-        pool = self.pool()
+        statement = f"SELECT id, prompt, response_a, response_b, {template} FROM texts"
+        rows = (
+            self._read(statement)
+            if ids is None
+            else [row for one in set(ids) for row in self._read(f"{statement} WHERE id = ?", one)]
+        )
         found = {}
-        for pair_id, *texts in self._read(f"SELECT id, prompt, response_a, response_b, {template} FROM texts"):
+        for pair_id, *texts in rows:
             prompt, a, b, settings = map(json.loads, texts)
             # A pair of a prompt's n responses has its category under that prompt's id.
-            category = pool.get(pair_id, pool.get(set_id_of(pair_id), (None, None)))[1]
-            found[pair_id] = Pair(pair_id, prompt, a, b, category, settings)
+            known = self._read(
+                "SELECT category FROM pool WHERE id IN (?, ?) ORDER BY length(id) DESC", pair_id, set_id_of(pair_id)
+            )
+            found[pair_id] = Pair(pair_id, prompt, a, b, known[0][0] if known else None, settings)
         return found
 
     def corrections(self) -> list[Correction]:

@@ -44,9 +44,11 @@ class People:
         if not self._people:
             return {}
         self._read_sheets()
-        pairs, entries = self._ledger.pairs(), self._ledger.entries()
+        entries = self._ledger.entries()
+        in_hand = [entry for entry in entries if entry.status == OUTSTANDING and entry.teacher in self._people]
+        pairs = self._ledger.pairs(entry.pair_id for entry in in_hand)
         rounds: dict[str, dict[int, dict[str, Pair]]] = defaultdict(lambda: defaultdict(dict))
-        for entry in (entry for entry in entries if entry.status == OUTSTANDING and entry.teacher in self._people):
+        for entry in in_hand:
             rounds[entry.teacher][entry.round][entry.task] = pairs[entry.pair_id]
         waiting = {}
         for name, person in self._people.items():

@@ -71,7 +71,8 @@ def record_replies(
 
     Without `revives`, an answer that was withdrawn stays so while the reply is unchanged.
     """
-    entries, pairs = ledger.entries(), ledger.pairs()
+    entries, answered = ledger.entries(), {reply.task for reply in replies}
+    pairs = ledger.pairs(entry.pair_id for entry in entries if entry.requested and entry.task in answered)
     matched, misfits = _matched(replies, entries, pairs)
     waiting = {entry.number for entry in entries if entry.status == OUTSTANDING}
     known = {(e.parent or e.number, e.answered_by): e for e in entries if e.status not in (OUTSTANDING, RELEASED)}
