@@ -1,8 +1,6 @@
 """The pairs that a list of records stands for. A prompt with n responses has n (n - 1) / 2, which are never listed."""
 
 import itertools
-import math
-from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -10,19 +8,20 @@ from functools import cached_property
 from typing import Any
 
 from dal_trl.data.records import OWN_LABELS, Record
+from dal_trl.design.pair_numbers import PairNumbers
 
 # A longer ranking is kept as each response against this many others, rather than against all.
 ALL_PAIRS_UP_TO, NEIGHBOURS = 8, 3
 
 
 class PairPool(Sequence[Record]):
-    """The records in order. A place numbers a pair: record by record, and then (0, 1), (0, 2), ... (1, 2), ..."""
+    """The records in order. A place is the number that `PairNumbers` gives a pair."""
 
     def __init__(self, records: Iterable[Record]) -> None:
         self._records = list(records)
         self.sizes = [len(record.responses) or 2 for record in self._records]
-        self.counts = [math.comb(size, 2) for size in self.sizes]
-        *self._starts, self.pair_count = itertools.accumulate(self.counts, initial=0)
+        self.numbers = PairNumbers(self.sizes)
+        self.counts, self.pair_count = self.numbers.counts.tolist(), len(self.numbers)
         self._rows = {record.pair.id: row for row, record in enumerate(self._records)}
 
     @staticmethod
@@ -49,11 +48,10 @@ class PairPool(Sequence[Record]):
 
     def located(self, place: int) -> tuple[int, int, int]:
         """The pair's record, and where its a and b are among that record's responses."""
-        row = bisect_right(self._starts, place) - 1
-        a, rest = 0, place - self._starts[row]
-        while rest >= (later := self.sizes[row] - 1 - a):
-            a, rest = a + 1, rest - later
-        return row, a, a + 1 + rest
+        if self.pair_count == len(self._records):
+            return place, 0, 1
+        row, a, b = map(int, self.numbers.located(place))
+        return row, a, b
 
     def at(self, place: int) -> Record:
         row, a, b = self.located(place)
@@ -63,14 +61,13 @@ class PairPool(Sequence[Record]):
 
     def place(self, pair_id: str) -> int | None:
         if (row := self._rows.get(pair_id)) is not None and not self._records[row].responses:
-            return self._starts[row]
+            return int(self.numbers.first_pair[row])
         if (row := self._rows.get(set_id_of(pair_id))) is None:
             return None
         keys, wanted = list(self._records[row].responses), pair_id.rpartition("#")[2].split("-")
         if len(wanted) != 2 or not set(wanted) <= set(keys) or wanted[0] >= wanted[1]:
             return None
-        a, b = map(keys.index, wanted)
-        return self._starts[row] + a * (2 * len(keys) - a - 3) // 2 + b - 1
+        return int(self.numbers.of(row, *map(keys.index, wanted)))
 
     def get(self, pair_id: str) -> Record | None:
         return None if (place := self.place(pair_id)) is None else self.at(place)

@@ -11,27 +11,9 @@ from torch import Tensor
 from dal_trl.design.arrays import Array, indices
 from dal_trl.design.covariance import Covariance
 from dal_trl.design.group import Group
+from dal_trl.design.pair_numbers import PairNumbers
 from dal_trl.design.pool import CHUNK_ELEMENTS, Pool
 from dal_trl.errors import InputError
-
-
-class PairNumbers:
-    """Pairs are numbered prompt by prompt, and within a prompt as (0, 1), (0, 2), ... (1, 2), ..., with a before b."""
-
-    def __init__(self, sizes: Any) -> None:
-        self.sizes = indices(sizes, "sizes")
-        self.counts = self.sizes * (self.sizes - 1) // 2
-        self.first_response, self.first_pair = (np.cumsum(part) - part for part in (self.sizes, self.counts))
-
-    def __len__(self) -> int:
-        return int(self.counts.sum())
-
-    def located(self, pairs: Any) -> tuple[Array, Array, Array]:
-        """The prompt of each pair, and the places of its a and b among that prompt's responses."""
-        prompts = np.searchsorted(self.first_pair, pairs, side="right") - 1
-        size, from_end = self.sizes[prompts], self.counts[prompts] - 1 - (pairs - self.first_pair[prompts])
-        rows_after = ((np.sqrt(8 * from_end + 1) - 1) // 2).astype(np.int64)
-        return prompts, size - 2 - rows_after, size - 1 - from_end + rows_after * (rows_after + 1) // 2
 
 
 @dataclass(frozen=True)
@@ -49,7 +31,7 @@ class ResponsePool(Pool):
     """A pass multiplies each response by a d x d matrix once. The pairs then cost a small Gram matrix a prompt."""
 
     def __init__(self, responses: Responses, group: Group, feature_scale: Any = None) -> None:
-        self._numbers = PairNumbers(responses.sizes)
+        self._numbers = PairNumbers(indices(responses.sizes, "sizes"))
         if self._numbers.sizes.sum() != len(responses.features):
             raise InputError(
                 f"`sizes` adds up to {self._numbers.sizes.sum()}, for {len(responses.features)} responses."

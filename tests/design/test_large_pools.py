@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dal_trl import DualActiveLearner, Responses
 from dal_trl.design import pool
-from dal_trl.design.responses import PairNumbers
+from dal_trl.design.pair_numbers import PairNumbers
 from dal_trl.design.selection import availability
 from tests.design import naive
 

@@ -1,0 +1,28 @@
+"""The numbers of the pairs that prompts with n responses stand for."""
+
+from typing import Any
+
+import numpy as np
+
+
+class PairNumbers:
+    """Pairs are numbered prompt by prompt, and within a prompt as (0, 1), (0, 2), ... (1, 2), ..., with a before b."""
+
+    def __init__(self, sizes: Any) -> None:
+        self.sizes = np.asarray(sizes, np.int64)
+        self.counts = self.sizes * (self.sizes - 1) // 2
+        self.first_response, self.first_pair = (np.cumsum(part) - part for part in (self.sizes, self.counts))
+
+    def __len__(self) -> int:
+        return int(self.counts.sum())
+
+    def located(self, pairs: Any) -> tuple[Any, Any, Any]:
+        """The prompt of each pair, and the places of its a and b among that prompt's responses."""
+        prompts = np.searchsorted(self.first_pair, pairs, side="right") - 1
+        size, from_end = self.sizes[prompts], self.counts[prompts] - 1 - (pairs - self.first_pair[prompts])
+        rows_after = ((np.sqrt(8 * from_end + 1) - 1) // 2).astype(np.int64)
+        return prompts, size - 2 - rows_after, size - 1 - from_end + rows_after * (rows_after + 1) // 2
+
+    def of(self, prompts: Any, a: Any, b: Any) -> Any:
+        """The inverse of `located`."""
+        return self.first_pair[prompts] + a * (2 * self.sizes[prompts] - a - 3) // 2 + b - 1
