@@ -1,12 +1,12 @@
 """A reward model in the shape that TRL's PPO reads: a backbone, and then `.score` on every position."""
 
-import inspect
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from transformers.modeling_outputs import BaseModelOutput
 
+from dal_trl._trl_private import prompt_width_in_ppo
 from dal_trl.errors import InputError
 from dal_trl.features.cutting import readout_model_of
 from dal_trl.features.modeling_readout import after_marker
@@ -83,7 +83,7 @@ class _PoolingBackbone(_WatchedBackbone):
         return BaseModelOutput(last_hidden_state=features, hidden_states=(features,))
 
     def _start(self, ids: list[int]) -> int:
-        config, prompt_width = self.readout_model.config, _context_length()
+        config, prompt_width = self.readout_model.config, prompt_width_in_ppo()
         if config.whole_text:
             return 0
         start = after_marker(ids[:prompt_width], config.response_marker) or prompt_width
@@ -93,14 +93,6 @@ class _PoolingBackbone(_WatchedBackbone):
                 "or use `as_reward_func()`, which takes prompts and completions apart."
             )
         return start
-
-
-def _context_length() -> int | None:
-    """TRL's `get_reward` is told the width of the prompts and does not pass it on, so it is read from that call."""
-    frame = inspect.currentframe()
-    while frame and "context_length" not in frame.f_code.co_varnames[: frame.f_code.co_argcount]:
-        frame = frame.f_back
-    return int(frame.f_locals["context_length"]) if frame else None
 
 
 def check_same_tokenizer(reward: Any, policy: Any) -> None:

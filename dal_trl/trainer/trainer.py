@@ -21,6 +21,7 @@ from trl import RewardTrainer
 
 from dal_trl._files import PathLike
 from dal_trl._logs import show_progress
+from dal_trl._trl_private import drop_running_accuracy
 from dal_trl.design.arrays import Array, host
 from dal_trl.design.group import Group
 from dal_trl.design.head.posterior import Posterior
@@ -40,7 +41,7 @@ from dal_trl.labelling.model_link import ModelLink
 from dal_trl.labelling.reconcile import earlier_run
 from dal_trl.people.exchange import Waiting, waiting_message
 from dal_trl.teachers.base import Teacher
-from dal_trl.trainer import checkpoints, trl_datasets, trl_private
+from dal_trl.trainer import checkpoints, trl_datasets
 from dal_trl.trainer.config import ActiveRewardConfig
 from dal_trl.trainer.inputs import Inputs, decided_records, read_inputs
 from dal_trl.trainer.log_lines import LogLines
@@ -206,7 +207,7 @@ class ActiveRewardTrainer(RewardTrainer):
         prefix = next((key.removesuffix("_runtime") for key in logs if key.endswith("_runtime")), None)
         if prefix and self._evaluated_leads and f"{prefix}_loss" in logs:
             lead, self._evaluated_leads = np.concatenate(self._evaluated_leads), []
-            trl_private.drop_running_accuracy(self)
+            drop_running_accuracy(self)
             logs[f"{prefix}_accuracy"], logs[f"{prefix}_log_loss"] = (
                 hits(lead).mean().item(),
                 log_losses(lead).mean().item(),
