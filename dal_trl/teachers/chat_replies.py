@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
 
@@ -29,12 +29,15 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Outcome:
-    """`verdict` is the probability that the response shown second is better. `said` is the server's own words."""
+    """`verdict` is the probability that the response shown second is better. `said` is the server's own words,
+    and `status` the HTTP status of its reply, or 0 if none came.
+    """
 
     kind: Kind
     verdict: float | None = None
     reason: str = ""
     said: str = ""
+    status: int = 0
 
 
 def parsed(text: str) -> dict[str, Any]:
@@ -57,6 +60,10 @@ def complaint(text: str) -> str:
 
 
 def outcome_of(status: int, text: str, question: str) -> Outcome:
+    return replace(_meaning(status, text, question), status=status)
+
+
+def _meaning(status: int, text: str, question: str) -> Outcome:
     body = parsed(text)
     choices = body.get("choices")
     choice = choices[0] if isinstance(choices, list) and choices and isinstance(choices[0], dict) else {}

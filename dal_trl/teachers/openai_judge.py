@@ -147,7 +147,7 @@ class OpenAIJudge(Teacher):
 
     def _ask_despite_faults(self, client: Any, text: str) -> Outcome:
         outcome = self._ask(client, text)
-        if outcome.kind is Kind.SERVER_FAULT and outcome.said.startswith("500"):
+        if outcome.kind is Kind.SERVER_FAULT and outcome.status == 500:
             # A server that fails on this pair before and after it answers another would stop every rerun here.
             once = client.with_options(max_retries=0)
             easy = question(EASY_PAIR, self.rubric, False)
@@ -168,7 +168,7 @@ class OpenAIJudge(Teacher):
         """The client retries a bad status by itself. A fault that is sent as a success is retried here."""
         for attempt in range(self.max_retries):
             outcome = self._send(client, text)
-            if outcome.kind is not Kind.SERVER_FAULT or not outcome.said.startswith("2"):
+            if outcome.kind is not Kind.SERVER_FAULT or not 200 <= outcome.status < 300:
                 return outcome
             time.sleep(min(0.25 * 2**attempt, 8))
         return self._send(client, text)
