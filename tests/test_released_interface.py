@@ -7,7 +7,10 @@ import pytest
 from tests.fixtures.interface import interface
 from tests.helpers import ROOT
 
-RELEASED = json.loads((ROOT / "tests" / "fixtures" / "interface-0.1.json").read_text())
+
+@pytest.fixture(params=["0.1", "0.2"])
+def released(request):
+    return json.loads((ROOT / "tests" / "fixtures" / f"interface-{request.param}.json").read_text())
 
 
 @pytest.fixture(scope="module")
@@ -15,9 +18,9 @@ def today():
     return interface()
 
 
-def test_names_and_arguments(today):
-    assert RELEASED["names"].keys() <= today["names"].keys()
-    for name, old in RELEASED["names"].items():
+def test_names_and_arguments(released, today):
+    assert released["names"].keys() <= today["names"].keys()
+    for name, old in released["names"].items():
         if old:
             new = today["names"][name]
             assert new["places"][: len(old["places"])] == old["places"], name
@@ -27,7 +30,7 @@ def test_names_and_arguments(today):
                 assert was in (default, "required") or (was is None and default != "required"), (name, argument)
 
 
-def test_commands_flags_and_choices(today):
-    for command, flags in RELEASED["flags"].items():
+def test_commands_flags_and_choices(released, today):
+    for command, flags in released["flags"].items():
         for flag, choices in flags.items():
             assert set(choices) <= set(today["flags"][command][flag]), (command, flag)
