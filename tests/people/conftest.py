@@ -3,7 +3,7 @@ import pytest
 from dal_trl import Person
 from tests import tiny
 from tests.helpers import trained
-from tests.teachers.sheets import tasks_in
+from tests.people.sheets import tasks_in
 
 
 @pytest.fixture

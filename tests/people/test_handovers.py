@@ -12,7 +12,7 @@ from dal_trl.ledger.store import Ledger
 from dal_trl.people.intake import import_answers
 from tests import tiny
 from tests.helpers import labels_of, make_trainer, trained
-from tests.teachers.sheets import answered, save_sheet, tasks_in
+from tests.people.sheets import answered, save_sheet, tasks_in
 
 POOL = tiny.unlabelled(400)
 

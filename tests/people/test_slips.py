@@ -13,7 +13,7 @@ from dal_trl.people.intake import import_answers
 from dal_trl.people.matching import TextCheck
 from tests import tiny
 from tests.helpers import json_lines, labels_of, trained, write_jsonl
-from tests.teachers.sheets import answer_sheet, answered, save_sheet, tasks_in
+from tests.people.sheets import answer_sheet, answered, save_sheet, tasks_in
 
 
 def annotation(number, author, choice, question="answer"):
@@ -128,7 +128,7 @@ def test_an_annotator_column_names_who_answered(waiting):
 def test_answers_in_the_wrong_column_or_none_at_all_are_an_error(waiting, cli):
     _, run, tasks = waiting
     code, _, err = cli("import", run, save_sheet(run / "in.csv", [task | {"": "a"} for task in tasks]))
-    assert code == 2 and "'column_6'. Move it to `answer`" in err
+    assert code == 2 and "'column_7'. Move it to `answer`" in err
     code, _, err = cli("import", run, run / "tasks" / "ann-round-1.xlsx")
     assert code == 2 and "There is no answer in" in err
 

@@ -16,7 +16,7 @@ from dal_trl.people.intake import import_answers
 from dal_trl.people.tasks import write_tasks
 from tests import tiny
 from tests.helpers import counting_teacher, labels_of, picks_of, trained
-from tests.teachers.sheets import answer_sheet, tasks_in
+from tests.people.sheets import answer_sheet, tasks_in
 
 
 @pytest.mark.parametrize(
