@@ -1,14 +1,17 @@
 """The pairs that a list of records stands for. A prompt with n responses has n (n - 1) / 2, which are never listed."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dal_trl.data.records import OWN_LABELS, Record
-from dal_trl.design.pair_numbers import PairNumbers
+
+if TYPE_CHECKING:
+    from dal_trl.design.pair_numbers import PairNumbers
 
 # A longer ranking is kept as each response against this many others, rather than against all.
 ALL_PAIRS_UP_TO, NEIGHBOURS = 8, 3
@@ -20,8 +23,8 @@ class PairPool(Sequence[Record]):
     def __init__(self, records: Iterable[Record]) -> None:
         self._records = list(records)
         self.sizes = [len(record.responses) or 2 for record in self._records]
-        self.numbers = PairNumbers(self.sizes)
-        self.counts, self.pair_count = self.numbers.counts.tolist(), len(self.numbers)
+        self.counts = [math.comb(size, 2) for size in self.sizes]
+        self.pair_count = sum(self.counts)
         self._rows = {record.pair.id: row for row, record in enumerate(self._records)}
 
     @staticmethod
@@ -36,6 +39,12 @@ class PairPool(Sequence[Record]):
 
     def __iter__(self) -> Iterator[Record]:
         return iter(self._records)
+
+    @cached_property
+    def numbers(self) -> "PairNumbers":
+        from dal_trl.design.pair_numbers import PairNumbers  # reading a file does not wait for numpy
+
+        return PairNumbers(self.sizes)
 
     @cached_property
     def rows_by_voter(self) -> dict[str, list[int]]:
@@ -87,7 +96,7 @@ def pair_of(record: Record, a: str, b: str) -> Record:
         for teacher, rated in record.scores.items()
         if a in rated and b in rated
     }
-    return Record(pair, votes.pop(OWN_LABELS, None), votes)
+    return Record(pair, votes.pop(OWN_LABELS, None), votes, beside=record.beside)
 
 
 def as_pairs(records: Iterable[Record]) -> list[Record]:

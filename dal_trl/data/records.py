@@ -41,6 +41,7 @@ class Record:
             `dal_trl.data.pair_pool` makes the pairs.
         scores: those responses' ratings by teacher, higher for better; the dataset's own are under `OWN_LABELS`.
         weight: below 1 for one of the many pairs of a ranking.
+        beside: where signals want them, the rest of the row for each response, under its digest.
     """
 
     pair: Pair
@@ -52,6 +53,12 @@ class Record:
     responses: dict[str, Text] = field(default_factory=dict)
     scores: dict[str, dict[str, float]] = field(default_factory=dict)
     weight: float = 1.0
+    beside: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
+
+    @property
+    def sides(self) -> list[Text]:
+        """Its two responses, or its n."""
+        return list(self.responses.values()) or [self.pair.response_a, self.pair.response_b]
 
     @property
     def truth(self) -> float | None:
@@ -110,6 +117,13 @@ def shown_texts(pair: Pair) -> list[str]:
     prompt, a, b = (_shown(text) for text in (pair.prompt, pair.response_a, pair.response_b))
     tools = pair.template.get("tools")
     return [f"tools: {json.dumps(tools, ensure_ascii=False)}\n\n{prompt}" if tools else prompt, a, b]
+
+
+def shown_message(message: dict[str, Any]) -> str:
+    """One turn for a person to read, with its tool calls laid out."""
+    calls = message.get("tool_calls")
+    parts = [_shown([{**message, "tool_calls": None}]), calls and json.dumps(calls, ensure_ascii=False, indent=2)]
+    return "\n".join(filter(None, parts))
 
 
 def _shown(text: Text) -> str:

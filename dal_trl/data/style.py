@@ -4,7 +4,7 @@ import math
 import re
 from functools import lru_cache
 
-from dal_trl.data.records import Pair, plain_text
+from dal_trl.data.records import Pair, Text, plain_text
 
 # For each measure, what a teacher leans to when it favours less and more of it.
 STYLES = [("shorter responses", "longer responses"), ("plain text", "headings, lists and bold text")]
@@ -18,7 +18,11 @@ def _style_of(text: str) -> tuple[float, float]:
     return math.log(len(text) + 20), math.log1p(len(_MARKUP.findall(text)))
 
 
+def style_of(response: Text) -> tuple[float, float]:
+    return _style_of(plain_text(response))
+
+
 def style_differences(pair: Pair) -> list[float]:
     """b minus a, in the order of `STYLES`."""
-    sides = (_style_of(plain_text(response)) for response in (pair.response_a, pair.response_b))
+    sides = (style_of(response) for response in (pair.response_a, pair.response_b))
     return [b - a for a, b in zip(*sides, strict=True)]

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, indices, looked_up
 from dal_trl.design.group import Group
+from dal_trl.design.head.carried import Carried, CarriedFit
 from dal_trl.design.head.fit import HeadFit
-from dal_trl.design.head.likelihood import moderated
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.labels import Labels
 from dal_trl.design.pool import Pool
@@ -23,8 +24,15 @@ from dal_trl.design.rationality.table import RationalityTable, gold_labels, know
 from dal_trl.design.rationality.trusted import TrustedReward, standard_style, trusted_mask
 from dal_trl.design.responses import pool_of
 from dal_trl.design.selection.availability import Availability, Pick
+from dal_trl.design.selection.owed import fair_sample
 from dal_trl.design.selection.rule import Model, SelectionRule
+from dal_trl.design.selection.strategies import STRATEGIES
+from dal_trl.design.verdicts.owner import Setting
 from dal_trl.errors import InputError, PoolExhaustedError
+
+# For the pool's labels, the heads are fitted anew once the labels, or the trusted ones, have grown by this factor.
+REFIT_GROWTH = 1.12
+MOST_PAIRS_TO_LABEL, MOST_DRAWN = 3_000_000, 2000
 
 
 @dataclass(frozen=True)
@@ -66,13 +74,18 @@ class DualActiveLearner:
             the reward only where `trusted` leaves someone out.
         prior_mean: [d], a head to start from.
         exact: float64, with H rebuilt every round. By default, for all but large pools.
-        label_budget: the labels planned in all. It is no limit: it says how much knowing the teachers is worth.
+        label_budget: the labels planned in all. It is accepted for older programs, and changes nothing.
         trusted: [m] booleans. The reward follows these teachers and gold; each of the others may have a taste of its
             own. By default, or with all trusted, or with none and no gold, everyone shares one reward.
         style: [n, s], b minus a in what an untrusted teacher may have a taste for, such as length; or a function
             that gives those rows for an array of pairs.
         tie_tolerance: gains this close, relatively, are a tie and are ordered at random.
         feature_scale: [d]. The prior, and `prior_precision`, apply to z divided by it; results are in the units of z.
+        goal: what queries are chosen for: the "reward", or the pool's own "labels", which `verdicts` gives.
+        signal_columns: [d]: 0 for a feature, 1 for a signal, 2 for a signal within one category. Signals must be of
+            one size. The prior is centred on their equal sum.
+        random_share: the share of the trusted teachers' queries that are random pairs, so that accuracy can be told.
+        drawn: the pairs in the random order in which those are taken; by default one drawn from the seed.
     """
 
     def __init__(
@@ -102,8 +115,14 @@ class DualActiveLearner:
         feature_scale: Any = None,
         trusted: Any = None,
         style: Any = None,
+        goal: str = "reward",
+        signal_columns: Any = None,
+        random_share: float = 0.0,
+        drawn: Any = None,
     ) -> None:
-        self._rule = SelectionRule(strategy, criterion, batch, focus, initial_design, label_budget, tie_tolerance)
+        self._rule = SelectionRule(
+            strategy, criterion, batch, focus, initial_design, tie_tolerance, goal, random_share
+        )
         self._seed, self._given_precision = seed, given_precision(prior_precision)
         pool = pool_of(z, group or Group(), feature_scale)
         self.initial_design = self._rule.initial_labels(pool.width)
@@ -112,11 +131,22 @@ class DualActiveLearner:
         if len(self.categories) != pool.size:
             raise InputError(f"`categories` has {len(self.categories)} entries for {pool.size} pairs. Give one each.")
         known = known_table(rationality, num_teachers or _count(trusted, rationality), int(self.categories.max()) + 1)
-        self._ratings = RationalityTable(known, self.categories, gold_labels(gold, pool.size))
+        if goal == "labels" and pool.size > MOST_PAIRS_TO_LABEL:
+            raise InputError(
+                f"goal='labels' takes up to {MOST_PAIRS_TO_LABEL:,} pairs, not {pool.size:,}. Split the pool."
+            )
+        self._known, self.goal, gold = known, goal, gold_labels(gold, pool.size)
         self._availability = Availability(self.categories, known.shape, repeats, cost, capacity, available)
-        self.trusted = trusted_mask(trusted, len(known), len(self._ratings.gold) > 0)
+        self.trusted = trusted_mask(trusted, len(known), len(gold) > 0)
+        self.setting = Setting(self.categories, known.shape, self.trusted, gold, standard_style(style, pool.size))
+        self._kinds = np.zeros(pool.width) if signal_columns is None else indices(signal_columns, "signal_columns", 3)
+        if len(self._kinds) != pool.width:
+            raise InputError(f"`signal_columns` must have an entry for each of the {pool.width} columns of z.")
+        order = np.random.default_rng([seed % 2**63, 7]).choice(pool.size, min(pool.size, MOST_DRAWN), replace=False)
+        self._drawn = order if drawn is None else indices(drawn, "drawn", pool.size)
+        self.labels, self.prior_mean = Labels(), None if prior_mean is None else host(prior_mean)
         with self._full_precision(pool):
-            self.model = self._new_model(pool, style, prior_mean)
+            self.model = self._new_model(pool)
         self._outstanding: Counter[Pick] = Counter()
         self._declined = 0
         self._posterior: Posterior | None = None
@@ -137,7 +167,7 @@ class DualActiveLearner:
         availability.barred[:] = ~np.isin(everyone, everyone if teachers is None else host(teachers))[:, None]
         rng = np.random.default_rng([self._seed % 2**63, int(availability.load.sum()), self._declined])
         with self._full_precision(self._pool):
-            picks = self._rule.select(self.model, availability, int(count), outstanding, rng)
+            picks = self._rule.select(self.model, self.labels, availability, int(count), outstanding, self._drawn, rng)
         pairs, asked = np.array(picks, np.int64).reshape(-1, 2).T.copy()
         self._outstanding.update(picks)
         if len(picks) < count and max_cost is None and not allow_fewer:
@@ -147,6 +177,10 @@ class DualActiveLearner:
                 "`allow_fewer=True`), add pairs or capacity, or loosen `repeats`."
             )
         return Query(self._tensor(pairs), self._tensor(asked))
+
+    def round_size(self, least: int) -> int:
+        """How many queries to ask for at once. Labelling a pool takes so many that its rounds grow with the labels."""
+        return max(least, self.num_labels // 12 if self.goal == "labels" else 0)
 
     def update(
         self, pairs: Any, teachers: Any, y: Any, *, margin: Any = None, asked: Any = None, weight: Any = None
@@ -163,9 +197,29 @@ class DualActiveLearner:
             return
         self.release(labels.pairs, asked)
         self._availability.count(labels.pairs, asked)
+        self.labels += labels
+        counts = [(len(some), self.trusted[some.teachers].sum()) for some in (self.labels, self.model.labels)]
+        if self.goal == "reward" or any(now > REFIT_GROWTH * then for now, then in zip(*counts, strict=True)):
+            self.catch_up()
+
+    def catch_up(self) -> None:
+        """Fit the reward to every label so far. With goal="labels" it may otherwise lag by a tenth of them."""
+        if len(waiting := self.labels[len(self.model.labels) :]):
+            with self._full_precision(self._pool):
+                self.model.learn(waiting)
+            self._posterior = None
+
+    def verdicts(self) -> Tensor:
+        """[n]: the chance that the trusted teachers prefer b, given the features and every vote on that pair."""
         with self._full_precision(self._pool):
-            self.model.learn(labels)
-        self._posterior = None
+            return self._tensor(expit(self.model.verdicts.of_pool(self.labels, self._pool.numbers)[0]))
+
+    def verdicts_on(self, pairs: Array) -> Array:
+        """The same for some pairs, without a pass over a pool of pairs."""
+        if self._pool.numbers and self._pool.size <= MOST_PAIRS_TO_LABEL:
+            return host(self.verdicts())[pairs]
+        with self._full_precision(self._pool):
+            return expit(self.model.verdicts.log_odds(pairs, self.labels))
 
     def reserve(self, pairs: Any, teachers: Any) -> None:
         """Mark queries as outstanding, as `query` does with its own."""
@@ -197,54 +251,67 @@ class DualActiveLearner:
         pool = pool_of(z, self._pool.group, feature_scale)
         if pool.size != len(self.categories):
             raise InputError(f"`z` has {pool.size} rows, but the pool has {len(self.categories)} pairs.")
+        self.catch_up()
         with self._full_precision(pool):
             if isinstance(self.model, TrustedReward):
-                self.model.move_to(pool)
+                self.model.move_to(pool, partial(self._new_fit, None))
             else:
-                self.model.move_to(self._new_fit(pool, None))
+                self.model.move_to(self._new_fit(None, pool, self.model.ratings))
         self._posterior = None
 
     def refitted(self, z: Any, feature_scale: Any = None) -> "DualActiveLearner":
-        """A learner of these labels alone, on other features: `z` has a row for each label."""
-        model, labels = self.model, self.model.labels
-        is_mixed = isinstance(model, TrustedReward)
-        own_table = model.own_table if isinstance(model, TrustedReward) else model.table
-        categories = self.categories[labels.pairs]
+        """A learner of these labels alone, on other features: `z` has a row for each of `labelled_pairs`."""
+        rows = np.searchsorted(self.labelled_pairs, self.labels.pairs)
+        return self._of_labels(self.labels, rows, z, feature_scale, self._pool.group, None)
+
+    def theta_from(self, kept: Array) -> Tensor:
+        """The head that the labels marked in `kept` would give by themselves, in float64."""
+        labels, pool = self.labels[kept], self._pool
+        pairs, rows = np.unique(labels.pairs, return_inverse=True)
+        z = pool.rows(pairs, torch.float64) * pool.units
+        return self._of_labels(labels, rows, z, pool.units, Group(), self.prior_mean).theta
+
+    def _of_labels(
+        self, labels: Labels, rows: Array, z: Any, feature_scale: Any, group: Group, prior_mean: Array | None
+    ) -> "DualActiveLearner":
+        pairs, gold, setting = np.empty(rows.max() + 1, np.int64), self.setting.gold, self.setting
+        pairs[rows] = labels.pairs
+        table, categories = np.where(self.trusted[:, None], self.model.table, self._known), self.categories[pairs]
         learner = DualActiveLearner(
             z,
             categories,
-            np.abs(own_table),
+            np.abs(table),
             prior_precision=self._given_precision or "auto",
-            gold=looked_up(labels.pairs, self._ratings.gold.pairs, self._ratings.gold.y) if is_mixed else None,
-            group=self._pool.group,
+            gold=looked_up(pairs, gold.pairs, gold.y),
+            group=group,
             feature_scale=feature_scale,
-            trusted=self.trusted,
-            style=model.style(labels.pairs) if isinstance(model, TrustedReward) else None,
+            trusted=self.trusted if self.trusted.any() or np.isin(pairs, gold.pairs).any() else None,
+            style=setting.style(pairs),
+            signal_columns=self._kinds,
+            prior_mean=prior_mean,
         )
-        y = np.where(own_table[labels.teachers, categories] < 0, 1 - labels.y, labels.y)
-        learner.update(np.arange(len(y)), labels.teachers, y, weight=labels.weight)
+        y = np.where(table.ravel()[setting.cells(labels)] < 0, 1 - labels.y, labels.y)
+        learner.update(rows, labels.teachers, y, weight=labels.weight)
         return learner
 
     def out_of_sample_margins(self) -> tuple[Array, Array]:
         """For each label, the mean and variance of theta . z under a head that saw no label on its pair."""
-        return self.model.out_of_sample_margins()
+        fit, (mean, variance) = self.model.fit, self.model.out_of_sample_margins()
+        rows = fit.pool.rows(self.labels.pairs[len(mean) :], fit.dtype)
+        return np.r_[mean, host(rows @ fit.theta)], np.r_[variance, host(fit.covariance.variance(rows))]
 
     def training_targets(self) -> tuple[Array, Array, Array]:
         """y, beta and weight of each label, for training a backbone by gradient.
 
-        A judge's label gives way to the trusted reward's own belief about its pair, so its taste is never taught.
+        A judge's label gives way to the verdict on its pair, so the backbone learns what it sees, less its lean.
         """
-        labels, fit = self.model.labels, self.model.fit
-        y, beta = labels.y.copy(), self.label_rationality
-        if len(judged := np.flatnonzero(~self.trusted[labels.teachers])):
-            rows = fit.pool.rows(labels.pairs[judged], fit.dtype)
-            beta[judged] = self._ratings.typical
-            y[judged] = expit(
-                moderated(
-                    beta[judged] * host(rows @ fit.theta), beta[judged] ** 2 * host(fit.covariance.variance(rows))
-                )
-            )
-        return y, beta, labels.weight
+        labels, y, beta = self.labels, self.labels.y.copy(), self.label_rationality
+        weight, is_judged = labels.weight.copy(), ~self.trusted[labels.teachers]
+        if is_judged.any():
+            _, pair, votes = np.unique(labels.pairs[is_judged], return_inverse=True, return_counts=True)
+            y[is_judged], beta[is_judged] = self.verdicts_on(labels.pairs[is_judged]), self.model.ratings.typical
+            weight[is_judged] /= votes[pair]
+        return y, beta, weight
 
     def centred_theta(self, sums: Tensor, coefficient: float) -> Tensor:
         """The head under TRL's `center_rewards_coefficient`; `sums` [labels, d] is phi(a) + phi(b) for each label."""
@@ -255,8 +322,7 @@ class DualActiveLearner:
     def posterior_at(self, theta: Tensor) -> Posterior:
         """The posterior around a head that was found some other way."""
         theta, units = theta.to(self._pool.device, torch.float64), self._pool.units
-        ratings = (self.model.people.model if isinstance(self.model, TrustedReward) else self.model).ratings
-        factor = self.model.fit.precision_factor(theta * units, ratings.scale_variance).mul_(units[:, None])
+        factor = self.model.fit.precision_factor(theta * units, self.model.ratings.scale_variance).mul_(units[:, None])
         return Posterior(theta, factor, self.prior_precision, self.num_labels)
 
     @property
@@ -287,7 +353,7 @@ class DualActiveLearner:
     @property
     def label_rationality(self) -> Array:
         """The beta of each label so far."""
-        return self.model.table[self.model.labels.teachers, self.categories[self.model.labels.pairs]]
+        return self.model.table.ravel()[self.setting.cells(self.labels)]
 
     @property
     def flagged_teachers(self) -> dict[int, str]:
@@ -313,29 +379,50 @@ class DualActiveLearner:
 
     @property
     def num_labels(self) -> int:
-        return len(self.model.labels)
+        return len(self.labels)
+
+    @property
+    def labelled_pairs(self) -> Array:
+        return np.unique(self.labels.pairs)
+
+    @property
+    def random_pairs(self) -> Array:
+        """The pairs that the trusted teachers were asked at random."""
+        if not STRATEGIES[self._rule.strategy].scores_pairs:
+            pairs, teachers = self._availability.asked()
+            return np.unique(pairs[self.trusted[teachers]])
+        return fair_sample(self._drawn, self._availability, self.trusted)
+
+    @property
+    def cheapest_trusted_cost(self) -> float:
+        """Among those who can be asked; 0 if there is none."""
+        availability = self._availability
+        return float(min(availability.cost[self.trusted & (availability.load > 0)], default=0))
 
     @property
     def gold_pairs(self) -> Array:
-        return self._ratings.gold.pairs
+        return self.setting.gold.pairs
 
     @property
     def _pool(self) -> Pool:
         return self.model.fit.pool
 
-    def _new_model(self, pool: Pool, style: Any, prior_mean: Any) -> Model:
-        mean = None if prior_mean is None else host(prior_mean)
+    def _new_model(self, pool: Pool) -> Model:
+        mean, setting = self.prior_mean, self.setting
         if mean is not None and (mean.shape != (pool.width,) or not np.isfinite(mean).all()):
             raise InputError(f"`prior_mean` must be {pool.width} finite numbers, got shape {list(mean.shape)}.")
-        if self.trusted.all():
-            return SharedReward(self._new_fit(pool, mean), self._ratings)
-        return TrustedReward(
-            pool, self._ratings, self.trusted, standard_style(style, pool.size), self._given_precision, mean
-        )
+        if not self.trusted.all():
+            return TrustedReward(pool, self._known, setting, partial(self._new_fit, mean))
+        ratings = RationalityTable(self._known, self.categories, setting.gold)
+        return SharedReward(self._new_fit(mean, pool, ratings), ratings, setting)
 
-    def _new_fit(self, pool: Pool, prior_mean: Array | None) -> HeadFit:
-        ratings = self._ratings
-        return HeadFit(pool, self._given_precision, prior_mean, ratings.typical, self.exact, ratings.is_learned)
+    def _new_fit(
+        self, mean: Array | None, pool: Pool, ratings: RationalityTable, carried: Carried | None = None
+    ) -> Any:
+        if carried is None and not self._kinds.any():
+            return HeadFit(pool, self._given_precision, mean, ratings.typical, self.exact, ratings.is_learned)
+        gold = ratings.gold if carried else Labels()
+        return CarriedFit(pool, self._kinds, self._given_precision, mean, ratings.typical, gold, carried)
 
     @staticmethod
     def _full_precision(pool: Pool) -> AbstractContextManager[Any]:
@@ -344,7 +431,7 @@ class DualActiveLearner:
 
     def _checked(self, pairs: Any, teachers: Any) -> tuple[Array, Array]:
         pairs = indices(pairs, "pairs", len(self.categories))
-        teachers = indices(teachers, "teachers", len(self._ratings.table))
+        teachers = indices(teachers, "teachers", len(self.trusted))
         if len(pairs) != len(teachers):
             raise InputError(f"There are {len(pairs)} pairs but {len(teachers)} teachers. Give one teacher each.")
         return pairs, teachers

@@ -11,6 +11,7 @@ from torch import Tensor
 from dal_trl.design.arrays import Array, host, multiplies_bfloat16
 from dal_trl.design.covariance import Covariance, row_squares
 from dal_trl.design.group import Group
+from dal_trl.design.pair_numbers import PairNumbers
 from dal_trl.errors import InputError
 
 CHUNK_ELEMENTS = 3_200_000
@@ -24,6 +25,8 @@ class Pool:
     Rows come out divided by `units` [d]: the given `feature_scale`, and then `scale`, the root mean squared norm. So
     nothing downstream depends on the units of z. Passes over the pool cover this rank's pairs, and end on the host.
     """
+
+    numbers: PairNumbers | None = None  # where the pairs are those of prompts with n responses, over all ranks
 
     def __init__(self, z: Any, group: Group, feature_scale: Any = None) -> None:
         self._z = z.detach() if isinstance(z, Tensor) else np.asarray(z)
@@ -51,6 +54,14 @@ class Pool:
     @property
     def is_large(self) -> bool:
         return self.size * self.width**2 > LARGE_WORK
+
+    def sample(self, size: int) -> Array:
+        """Pairs that stand for the pool, the same at every call."""
+        return np.random.default_rng(0).choice(self.size, min(self.size, size), replace=False)
+
+    def all_margins(self, theta: Tensor) -> Array:
+        """theta . z for every rank's pairs."""
+        return np.concatenate(self.group.gather(self.margins(theta)))
 
     def margins(self, theta: Tensor) -> Array:
         """theta . z."""

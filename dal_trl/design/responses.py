@@ -37,6 +37,7 @@ class ResponsePool(Pool):
                 f"`sizes` adds up to {self._numbers.sizes.sum()}, for {len(responses.features)} responses."
             )
         super().__init__(responses.features, group, feature_scale)
+        self.numbers = PairNumbers(np.concatenate(group.gather(self._numbers.sizes)))
 
     def margins(self, theta: Tensor) -> Array:
         return self._over_pairs(lambda x, a, b: (reward := x @ theta)[:, b] - reward[:, a], theta.dtype, self.scale)

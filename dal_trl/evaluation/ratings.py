@@ -47,7 +47,7 @@ def rate_teachers(table: VoteTable, z: Tensor | None = None, trusted: Any = None
         learner.update(pairs, seats, table.y, weight=table.weight[pairs])
         mean, variance = learner.out_of_sample_margins()
         margins = mean[first], variance[first]
-        is_weak = rests_on_weak_head(learner.model.labels, mean, np.flatnonzero(~np.isnan(table.gold)), trusted)
+        is_weak = rests_on_weak_head(learner.labels, mean, np.flatnonzero(~np.isnan(table.gold)), trusted)
     unknown = np.full((count, len(table.category_names)), np.nan)
     belief = estimate_rationality(votes, unknown, table.gold[voted], margins, against_head=False)
     share = _own_shares(table)

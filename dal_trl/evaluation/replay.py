@@ -81,12 +81,34 @@ def replay(
     used = ask(*trial.first) if trial.first else 0.0
     for budget in budgets:
         while used < budget:
-            size = query_size if by_cost else min(query_size, int(budget - used))
+            size = learner.round_size(query_size)
+            size = size if by_cost else min(size, int(budget - used))
             query = learner.query(size, max_cost=budget - used if by_cost else None, allow_fewer=True)
             if not len(query):
                 break
             used += ask(host(query.pairs, np.int64), host(query.teachers, np.int64))
         yield learner
+
+
+def majority_labels(
+    answers: Array, cost: Array, trusted: Array, spend: float, rng: np.random.Generator, on_splits: bool
+) -> Array:
+    """The usual way to label a pool, as the chance of b for each pair. `answers` is [n, m], NaN where there is none.
+
+    Every judge is put on every pair while the money lasts. The rest buys one trusted label each for random pairs,
+    or for those on which the judges split most. A trusted teacher who names a winner overrules them.
+    """
+    order, has_vote = rng.permutation(len(answers)), ~np.isnan(answers)
+    bill = np.cumsum((has_vote[order] * cost * ~trusted).sum(1))
+    judged, lead = order[bill <= spend * (1 + 1e-9)], np.zeros(len(answers))
+    lead[judged] = np.nansum(np.sign(answers - 0.5)[judged][:, ~trusted], axis=1)
+    order = order[np.argsort(np.abs(lead[order]), kind="stable")] if on_splits else order
+    order = order[(has_vote & trusted)[order].any(1)]
+    asked = np.where((has_vote & trusted)[order], rng.random((len(order), len(cost))), -1).argmax(1)
+    paid = np.cumsum(cost[asked]) <= (spend - bill[: len(judged)].max(initial=0)) * (1 + 1e-9)
+    said = answers[order[paid], asked[paid]] - 0.5
+    lead[order[paid][said != 0]] = said[said != 0]
+    return hits(lead)
 
 
 @dataclass

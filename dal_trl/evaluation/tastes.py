@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import expit
 
 from dal_trl.data.style import SIDES, STYLES
-from dal_trl.design.arrays import Array, host, like
-from dal_trl.design.head.likelihood import Likelihood, fit_map, information_weight, moderated
+from dal_trl.design.arrays import Array, host
+from dal_trl.design.head.likelihood import Likelihood, fit_map, information_weight
 from dal_trl.design.labels import Labels
-from dal_trl.design.rationality.trusted import Source, TrustedReward
+from dal_trl.design.learner import DualActiveLearner
+from dal_trl.design.rationality.trusted import TrustedReward
 from dal_trl.design.selection.criteria import gain
-from dal_trl.design.selection.for_trust import covariances
+from dal_trl.design.selection.for_trust import Side, sides
+from dal_trl.design.verdicts.panel import signed
+from dal_trl.evaluation.accuracy import REACH_90, agreement, fair_labels
 from dal_trl.evaluation.vote_table import VoteTable
 
 FEWEST_SHARED_PAIRS = 20
@@ -20,17 +22,23 @@ FEWEST_SHARED_PAIRS = 20
 NOTABLE_LEAN, NOTABLE_ERRORS = 0.2, 2.0
 
 
-def tastes_in_run(model: TrustedReward, categories: Array) -> dict[int, dict[str, Any]]:
+def tastes_in_run(learner: DualActiveLearner) -> dict[int, dict[str, Any]]:
     """By judge's seat. `worth` is what its next label would tell of the reward, in next labels of the best trusted."""
-    sources = [model.people, *model.judges]
-    targets = covariances(model, np.random.default_rng(0))
-    people, *gains = (_mean_gains(model, *both, categories) for both in zip(sources, targets, strict=True))
+    model, labels, gold = learner.model, learner.labels, learner.setting.gold
+    if not isinstance(model, TrustedReward):
+        return {}
+    people, judges = (_mean_gains(side, learner.categories) for side in sides(model, np.random.default_rng(0)))
+    fair, margin = fair_labels(learner) + gold, learner.out_of_sample_margins()[0]
+    columns = np.c_[learner.setting.style(labels.pairs), np.ones(len(labels)), margin / (margin.std() or 1)]
+    is_trusted = learner.trusted[labels.teachers]
+    usual = _regression(columns[is_trusted], labels.y[is_trusted]) if is_trusted.any() else None
+    is_checked = (is_trusted & (labels.y != 0.5)).sum() + len(gold) >= FEWEST_SHARED_PAIRS
     found = {}
-    for judge, own_gains in zip(model.judges, gains, strict=True):
-        leans = _leans_in_run(model, judge)
-        for seat, worth in zip(judge.teachers.tolist(), own_gains / max(people.max(), 1e-300), strict=True):
-            if (model.labels.teachers == seat).any():
-                found[seat] = {**_agreement_in_run(model, judge, seat), "leans": leans, "worth": float(worth)}
+    for seat in np.unique(labels.teachers[~is_trusted]).tolist():
+        mine = labels.teachers == seat
+        about = _agreement_in_run(model, labels[mine], fair) if is_checked else {"agreement": None, "shared_pairs": 0}
+        leans = _beyond(_regression(columns[mine], labels.y[mine]), usual, slice(-1))
+        found[seat] = about | {"leans": leans, "worth": float(judges[seat] / max(people.max(), 1e-300))}
     return found
 
 
@@ -48,52 +56,44 @@ def tastes_in_votes(table: VoteTable, trusted: Array, rationality: Array) -> dic
         if len(pairs) < FEWEST_SHARED_PAIRS:
             continue
         columns = np.c_[style[pairs], np.ones(len(pairs))]
-        lean, error = _regression(columns, y)
-        usual, usual_error = _regression(columns, consensus[pairs])
-        # The trusted lean too. A noisy judge's lean is a weaker copy of theirs, so only what lies outside that counts.
-        excess = lean - np.clip(lean, np.minimum(usual, 0), np.maximum(usual, 0))
         found[seat] = {
             "agreement": _agreement(y, consensus[pairs]),
             "shared_pairs": len(pairs),
-            "leans": _named(excess, np.hypot(error, usual_error)),
+            "leans": _beyond(_regression(columns, y), _regression(columns, consensus[pairs])),
             "worth": float(max(rationality[seat] / theirs, 0) ** 2),
         }
     return found
 
 
-def _mean_gains(model: TrustedReward, source: Source, targets: torch.Tensor, categories: Array) -> Array:
-    fit = source.model.fit
-    rows = fit.pool.rows(model.sample, fit.dtype)
-    weights = information_weight(
-        np.maximum(source.model.table, 0).T[categories[model.sample]], host(rows @ fit.theta)[:, None]
-    )
-    return gain(weights, host(fit.covariance.variance(rows)), host((rows @ targets).square().sum(1))).mean(0)
+def _mean_gains(side: Side, categories: Array) -> Array:
+    fit, pairs = side.fit, side.fit.pool.sample(256)
+    rows = fit.pool.rows(pairs, fit.dtype)
+    weights = information_weight(side.table.T[categories[pairs]], host(rows @ fit.theta)[:, None]) * side.among
+    return gain(weights, host(fit.covariance.variance(rows)), host((rows @ side.targets).square().sum(1))).mean(0)
 
 
-def _agreement_in_run(model: TrustedReward, judge: Source, seat: int) -> dict[str, Any]:
-    """Counted where they share enough pairs, and otherwise estimated from the judge's head on the trusted's pairs."""
-    theirs, own = model.people.model.labels + model.gold, model.labels[model.labels.teachers == seat]
+def _agreement_in_run(model: TrustedReward, own: Labels, fair: Labels) -> dict[str, Any]:
+    """Counted on the random pairs that they share. Chosen pairs would mislead, so without enough it is the model's."""
     said = dict(zip(own.pairs.tolist(), own.y, strict=True))
-    shared = theirs[np.isin(theirs.pairs, own.pairs)]
+    shared = fair[np.isin(fair.pairs, own.pairs)]
     if len(shared) >= FEWEST_SHARED_PAIRS:
         votes = np.array([said[pair] for pair in shared.pairs.tolist()])
-        return {"agreement": _agreement(votes, shared.y), "shared_pairs": len(shared)}
-    fit, beta = judge.model.fit, judge.model.ratings.typical
-    rows = fit.pool.rows(theirs.pairs, fit.dtype)
-    for_b = expit(moderated(beta * host(rows @ fit.theta), beta**2 * host(fit.covariance.variance(rows))))
-    agrees = np.where(theirs.y > 0.5, for_b, 1 - for_b)[theirs.y != 0.5]
-    return {"agreement": float(agrees.mean()) if len(agrees) >= FEWEST_SHARED_PAIRS else None, "shared_pairs": 0}
+        found = agreement(votes - 0.5, shared.y, shared.pairs) or {}
+        return {"agreement": found["value"], "interval": [found["low"], found["high"]], "shared_pairs": len(shared)}
+    # A vote that is a probability is smaller than 1, which does not make it agree less.
+    sizes = np.abs(signed(own, model.verdicts.scales))
+    mean, error = (float(x[own.teachers[0]] / (sizes[sizes > 0].mean() if sizes.any() else 1)) for x in model.overall)
+    value, *interval = (min(max((1 + mean + side * REACH_90 * error) / 2, 0.0), 1.0) for side in (0, -1, 1))
+    return {"agreement": value, "interval": interval, "shared_pairs": 0}
 
 
-def _leans_in_run(model: TrustedReward, judge: Source) -> dict[str, float]:
-    """The judge's logit over the pool, regressed on the style beside the trusted reward."""
-    fit, own = model.fit, judge.model.fit
-    rows = own.pool.rows(model.sample, own.dtype)
-    features, style = rows[:, : fit.pool.width].double(), rows[:, fit.pool.width :].double()
-    columns = host(torch.cat([(features @ fit.theta)[:, None], style], dim=1))
-    directions = like(np.linalg.pinv(columns)[1:], rows) @ rows
-    beta = judge.model.ratings.typical
-    return _named(beta * host(directions @ own.theta), beta * np.sqrt(host(own.covariance.variance(directions))))
+def _beyond(
+    own: tuple[Array, Array], usual: tuple[Array, Array] | None, named: slice = slice(None)
+) -> dict[str, float]:
+    """The trusted lean too. A noisy judge's lean is a weaker copy of theirs, so only what lies outside that counts."""
+    (lean, error), (theirs, their_error) = own, usual or (0 * own[0], 0 * own[1])
+    excess = lean - np.clip(lean, np.minimum(theirs, 0), np.maximum(theirs, 0))
+    return _named(excess[named], np.hypot(error, their_error)[named])
 
 
 def _regression(columns: Array, y: Array) -> tuple[Array, Array]:

@@ -1,9 +1,10 @@
 """What a ledger says, in the shapes that people and other tools want."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+from dal_trl.data.records import digest
 from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, PASSED, RELEASED, Entry
 from dal_trl.ledger.store import Ledger
 
@@ -81,3 +82,8 @@ def history(ledger: Ledger) -> Iterator[dict[str, Any]]:
     yield from (about(entry) | {"passed": entry.reason} for entry in entries.values() if entry.status == PASSED)
     for change in ledger.corrections():
         yield about(entries[change.query]) | {"old": change.old, "new": change.new, "time": change.time}
+
+
+def labels_digest(entries: Sequence[Entry]) -> str:
+    """By which stored verdicts are known to be those of the ledger's labels."""
+    return digest(sorted([entry.number, entry.preference] for entry in entries if entry.is_label))

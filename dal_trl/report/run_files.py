@@ -9,7 +9,8 @@ from dal_trl.errors import InputError
 
 SUMMARY_FILE = "summary.json"
 DIAGNOSTICS_FILE = "diagnostics.json"
-FORMAT_VERSION = 2
+VERDICTS_FILE = "verdicts.jsonl"
+FORMAT_VERSION = 3
 
 
 def read_run_file(run: PathLike, name: str) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from dal_trl.design.selection import exploration
+from dal_trl.design.selection import owed, scoring
 from dal_trl.evaluation.replay import PLAIN, Trial, compare
 from dal_trl.evaluation.vote_table import VoteTable
 from dal_trl.teachers.recorded import dataset_teachers
@@ -24,11 +24,9 @@ from recipes.benchmarks.people import VotedPairs
 
 TAKEN_OUT = {
     "focus": {},
-    "repeat discount": {"REPEAT_WORTH": 1.0},
-    "bonus": {"CURIOSITY": 0.0},
-    "trials": {"TRIAL_LABELS": 0},
-    "anchor's share": {"ANCHOR_SHARE": 0.0},
-    "bonus or trials": {"CURIOSITY": 0.0, "TRIAL_LABELS": 0},
+    "pair's own term": {(scoring, "novelty"): lambda times, _: np.ones(len(times))},
+    "teacher's lean": {(scoring, "LABELS_PER_LEAN"): 1e9},
+    "share for the known teacher": {(owed.Owed, "anchor"): lambda _: None},
 }
 # Rationality, what the learner is told of it, and cost.
 PANELS = {
@@ -85,12 +83,12 @@ def main() -> None:
         trials = {seed: make_trial(seed) for seed in seeds_of(args)}
 
         def accuracy(
-            arm: dict[str, object], constants: dict[str, float], trials: dict[int, Trial] = trials
+            arm: dict[str, object], constants: dict[tuple, object], trials: dict[int, Trial] = trials
         ) -> np.ndarray:
             by_cost = "cost" in next(iter(trials.values())).settings
             with ExitStack() as patches:
                 for constant, value in constants.items():
-                    patches.enter_context(patch.object(exploration, constant, value))
+                    patches.enter_context(patch.object(*constant, value))
                 found = compare(
                     trials.__getitem__, {"": {"exact": False, **arm}}, args.budgets, list(trials), by_cost=by_cost
                 )

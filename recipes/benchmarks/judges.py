@@ -15,7 +15,6 @@ import numpy as np
 import torch
 from scipy.special import expit
 
-from dal_trl.data.style import style_differences
 from dal_trl.evaluation.metrics import hits
 from dal_trl.evaluation.replay import Trial, replay, split_by_prompt
 from recipes.benchmarks.common import main_components, parser_for, print_markdown, seeds_of, with_error
@@ -36,14 +35,13 @@ def terms(judges: int, style: np.ndarray) -> dict[str, object]:
     return {"cost": [1] + [JUDGE_COST] * judges, "trusted": [True] + [False] * judges, "style": style}
 
 
-def real_trial(world: VotedPairs, style: np.ndarray, judges: Sequence[str], seed: int) -> Trial:
+def real_trial(world: VotedPairs, spec: str, seed: int) -> Trial:
     pool, held, z = world.split(seed)
-    columns = [world.one_person(pool, seed)]
-    for name in judges:
-        votes = np.array([world.records[pair].votes.get(name.removesuffix(LONGER), np.nan) for pair in pool])
-        by_length = name.endswith(LONGER) & (np.random.default_rng([seed, 2]).random(len(pool)) < 0.5)
-        columns.append(np.where(by_length, (world.b_is_longer[pool] + 1) / 2, votes))
-    return Trial(z[pool], np.column_stack(columns), world.towards_winner(z, held), terms(len(judges), style[pool]))
+    votes = world.judges(spec.removesuffix(LONGER), seed)[pool]
+    by_length = spec.endswith(LONGER) & (np.random.default_rng([seed, 2]).random(len(pool)) < 0.5)
+    votes = np.where(by_length[:, None], (world.b_is_longer[pool, None] + 1) / 2, votes)
+    answers = np.c_[world.one_person(pool, seed), votes]
+    return Trial(z[pool], answers, world.towards_winner(z, held), terms(votes.shape[1], world.style[pool]))
 
 
 def simulated_trial(z: np.ndarray, prompts: np.ndarray, length: np.ndarray, taste: Sequence[int], seed: int) -> Trial:
@@ -61,7 +59,7 @@ def simulated_trial(z: np.ndarray, prompts: np.ndarray, length: np.ndarray, tast
 def outcome(trial: Trial, arm: dict[str, object], spend: float, seed: int) -> tuple[float, int]:
     """Accuracy in per cent, and how many labels the person gave."""
     learner = next(replay(trial, arm, [spend], seed, by_cost=True))
-    return 100 * hits((trial.held_out @ learner.theta).numpy()).mean(), int((learner.model.labels.teachers == 0).sum())
+    return 100 * hits((trial.held_out @ learner.theta).numpy()).mean(), int((learner.labels.teachers == 0).sum())
 
 
 def person_alone(trial: Trial) -> Trial:
@@ -77,14 +75,15 @@ def report(worlds: dict[str, Callable[[int], Trial]], args: argparse.Namespace) 
         f"{10 * args.spend:g} of the person's labels, at random, gain {with_error(many - alone, 1, '+')}.\n",
         flush=True,
     )
-    rows = []
+    rows, first_judge = [], None
     for name, make_trial in worlds.items():
         accuracy, labels = np.array([outcome(make_trial(seed), {}, args.spend, seed) for seed in seeds]).T
-        rows.append(
-            [name, with_error(accuracy - alone, 1, "+"), with_error(accuracy - many, 1, "+"), f"{labels.mean():.0f}"]
-        )
+        first_judge = accuracy if first_judge is None else first_judge
+        gains = [with_error(accuracy - other, 1, "+") for other in (alone, many, first_judge)]
+        rows.append([name, *gains, f"{labels.mean():.0f}"])
         print(rows[-1], file=sys.stderr, flush=True)
-    print_markdown(["judge", "over the person alone", f"over {10 * args.spend:g} labels", "the person's labels"], rows)
+    against = ["over the person alone", f"over {10 * args.spend:g} labels", "over the first row"]
+    print_markdown(["judge", *against, "the person's labels"], rows)
 
 
 def main() -> None:
@@ -97,8 +96,7 @@ def main() -> None:
     args = parser.parse_args()
     if args.kind == "real":
         world = VotedPairs.embedded(args, "middle")
-        style = np.array([style_differences(record.pair) for record in world.records])
-        report({names: partial(real_trial, world, style, names.split(",")) for names in args.judges}, args)
+        report({spec: partial(real_trial, world, spec) for spec in args.judges}, args)
         return
     data = np.load(args.pairs)
     features = torch.from_numpy(data["features"]).double()

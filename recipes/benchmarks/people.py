@@ -1,24 +1,32 @@
 """A file of real votes as a world to replay: the people's majority is the truth, and one of them answers."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
+from functools import cached_property
 
 import numpy as np
 import torch
 
 from dal_trl.data.records import Record, digest, plain_text
 from dal_trl.data.shapes.pairs import read_pairs
+from dal_trl.data.style import style_differences
+from dal_trl.evaluation.metrics import hits
 from dal_trl.evaluation.replay import split_by_prompt
 from dal_trl.features.loading import load_classifier
 from dal_trl.features.readout import Readout, ReadoutChoice, feature_scale
 from dal_trl.features.records import embed_records
 
+JUDGES_HELP = "all; NAME,NAME,...; or N@LOW-HIGH, which draws N voters of that accuracy in per cent for each seed."
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("votes", help="A file with `votes`, or with `chosen` and `rejected`.")
-    parser.add_argument("--model_name_or_path", required=True)
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("--model_name_or_path")
+    source.add_argument("--features", help="An .npz of `middle` features that are at hand: `z`, and each row's `id`.")
     parser.add_argument("--people", default="person_*", help="A pattern for the names of the people who voted.")
     parser.add_argument("--dtype", default="float32")
 
@@ -37,10 +45,18 @@ class VotedPairs:
         self.prompts = np.unique([digest(pair.prompt or pair.id) for pair in pairs], return_inverse=True)[1]
         self.b_leads = np.sign([sum(votes) - len(votes) / 2 for votes in self.people])
         self.b_is_longer = np.sign([len(plain_text(p.response_b)) - len(plain_text(p.response_a)) for p in pairs])
+        self.style = np.array([style_differences(pair) for pair in pairs])
+        self.categories = np.unique([pair.category or "" for pair in pairs], return_inverse=True)[1]
 
     @staticmethod
     def embedded(args: argparse.Namespace, readout: str) -> "VotedPairs":
         records = [record for record in read_pairs(args.votes).records if _by_people(record, args.people)]
+        if getattr(args, "features", None):
+            saved = np.load(args.features)
+            row = {pair_id: number for number, pair_id in enumerate(saved["id"].tolist())}
+            records = [record for record in records if record.pair.id in row]
+            z = torch.from_numpy(saved["z"][[row[record.pair.id] for record in records]]).float()
+            return VotedPairs(records, z, Readout(1, 2, "mean", True), [_by_people(r, args.people) for r in records])
         records = [with_blank_line(record) for record in records]
         model, tokenizer = load_classifier(args.model_name_or_path, readout=ReadoutChoice(readout), dtype=args.dtype)
         records, z = embed_records(records, model, tokenizer)
@@ -58,6 +74,24 @@ class VotedPairs:
         draws = np.random.default_rng([seed, 1]).random(len(self.people))
         return np.array([self.people[pair][int(draws[pair] * len(self.people[pair]))] for pair in pairs])
 
+    def judges(self, spec: str, seed: int) -> np.ndarray:
+        """[pairs, judges], NaN where one has no vote. `spec` is as in `JUDGES_HELP`."""
+        names = sorted(self._votes) if spec == "all" else spec.split(",")
+        if drawn := re.fullmatch(r"(\d+)@(\d+)-(\d+)", spec):
+            count, low, high = map(int, drawn.groups())
+            fitting = [name for name in self._votes if low <= 100 * self.accuracy_of(self._votes[name]) <= high]
+            names = np.random.default_rng([seed, 3]).choice(sorted(fitting), count, replace=False).tolist()
+        return np.column_stack([self._votes[name] for name in names])
+
+    def accuracy_of(self, votes: np.ndarray) -> float:
+        """Against the people's majority, where both are there. A tie counts half."""
+        return float(np.nanmean(hits((votes - 0.5) * self.b_leads)[self.b_leads != 0]))
+
+    @cached_property
+    def _votes(self) -> dict[str, np.ndarray]:
+        names = {name for record in self.records for name in record.votes}
+        return {name: np.array([record.votes.get(name, np.nan) for record in self.records]) for name in names}
+
     def towards_winner(self, z: torch.Tensor, pairs: np.ndarray) -> torch.Tensor:
         return z[pairs] * torch.from_numpy(self.b_leads[pairs]).to(z.dtype)[:, None]
 
@@ -71,6 +105,6 @@ def with_blank_line(record: Record) -> Record:
 
 
 def _by_people(record: Record, pattern: str) -> list[float]:
-    if not record.votes:
+    if not record.votes or record.gold is not None:
         return [] if record.truth is None else [record.truth]
     return [vote for name, vote in record.votes.items() if fnmatchcase(name, pattern)]

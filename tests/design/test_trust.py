@@ -6,7 +6,7 @@ import torch
 from scipy.special import expit
 
 from dal_trl import DualActiveLearner
-from dal_trl.design.selection.for_trust import covariances
+from dal_trl.design.selection.for_trust import sides
 from dal_trl.errors import InputError
 from dal_trl.evaluation.replay import Trial, replay
 from dal_trl.evaluation.tastes import tastes_in_run
@@ -80,48 +80,33 @@ def test_with_everyone_or_no_one_trusted_the_papers_model_holds(trusted):
 def test_gold_is_trusted():
     z, length, truth, answers = world(0, OTHER)
     gold = np.where(np.arange(3000) >= 2850, truth > 0, np.nan)
-    learner = given(z, answers[:, 1:], [1500], trusted=[False], style=length, gold=gold)
-    assert accuracy(learner, z, truth) > 0.85 and "taste" in learner.flagged_teachers[0]
-
-
-def joint_gaussian(learner):
-    """The prior of (theta, w_1, ..., w_m) written out whole, and their covariance after the trusted labels."""
-    fit, d = learner.model.fit, learner.model.fit.pool.width
-    judges = [judge.model.fit for judge in learner.model.judges]
-    doubts = [judge.covariance.matrix().double().numpy() for judge in judges]
-    heads = np.column_stack(
-        [judge.theta[:d].double().numpy() * unit for judge, unit in zip(judges, fit._unit, strict=True)]
-    )
-    sizes = np.sqrt(fit.carry_over[1])
-    blocks = [[None] * (len(judges) + 1) for _ in range(len(judges) + 1)]
-    blocks[0][0] = np.eye(d) / fit.prior_precision + heads @ fit._prior_share_covariance @ heads.T
-    for j, doubt in enumerate(doubts, 1):
-        blocks[0][0] = blocks[0][0] + sizes[j - 1] ** 2 * doubt[:d, :d]
-        blocks[0][j], blocks[j][0] = sizes[j - 1] * doubt[:d], sizes[j - 1] * doubt[:, :d]
-        blocks[j][1:] = [doubt * (k == j) for k in range(1, len(judges) + 1)]
-    prior, rows = np.block(blocks), fit.likelihood.rows.numpy()
-    information = np.zeros_like(prior)
-    information[:d, :d] = naive.hessian(rows, np.ones(len(rows)), fit.theta.numpy(), 0)
-    return prior, heads @ fit._prior_share, np.linalg.inv(np.linalg.inv(prior) + information)
+    learner = DualActiveLearner(z, trusted=[False], style=length, gold=gold)
+    learner.update(range(1500, 3000), [0] * 1500, answers[1500:, 1])
+    assert accuracy(learner, z, truth) > 0.85 and list(learner.flagged_teachers) == [0]
 
 
 def test_the_fit_and_the_criterion_match_the_joint_gaussian_written_out():
-    z, length, _, answers = world(0, TRUTH + LENGTH, OTHER, n=200, d=5)
-    learner = given(z, answers, [30, 60, 60], trusted=[True, False, False], style=length)
-    (prior, mean, joint), fit = joint_gaussian(learner), learner.model.fit
-    rows = fit.likelihood.rows.numpy()
-    gradient = rows.T @ (expit(rows @ fit.theta.numpy()) - answers[:30, 0]) + np.linalg.solve(
-        prior[:5, :5], fit.theta.numpy() - mean
-    )
+    z, length, _, answers = world(0, TRUTH + LENGTH, n=200, d=5)
+    learner = given(z, answers, [30, 120], trusted=[True, False], style=length)
+    fit, head = learner.model.fit, learner.model.carried.head
+    for _ in range(30):  # E[a^2] enters the prior, so it is brought to its fixed point
+        fit.reweigh(np.ones(30))
+    unit, carried = 1.5 * np.sqrt(head.prior_precision), learner.model.carried
+    doubt, w, size = head.covariance.matrix().double().numpy(), head.theta[:5].double().numpy(), fit.carry_over[1]
+    own = np.eye(5) / fit.prior_precision + (unit * carried.spread) ** 2 * np.outer(w, w) + size * doubt[:5, :5]
+    prior = np.block([[own, size**0.5 * doubt[:5]], [size**0.5 * doubt[:, :5], doubt]])
+    rows, theta, information = fit.likelihood.rows.numpy(), fit.theta.numpy(), np.zeros_like(prior)
+    information[:5, :5] = naive.hessian(rows, np.ones(30), theta, 0)
+    joint = np.linalg.inv(np.linalg.inv(prior) + information)
+    gradient = rows.T @ (expit(rows @ theta) - answers[:30, 0]) + np.linalg.solve(own, theta - unit * carried.mean * w)
     assert np.abs(gradient).max() < 1e-4
     np.testing.assert_allclose(fit.covariance.matrix(), joint[:5, :5], atol=1e-4)
-    pool = fit.pool.rows(np.arange(200), torch.float64).numpy()
-    sources, start = [learner.model.people, *learner.model.judges], 0
-    for source, targets in zip(sources, covariances(learner.model, np.random.default_rng(0)), strict=True):
-        own = source.model.fit.pool.rows(np.arange(10), torch.float64)
-        expected = ((pool @ joint[:5, start : start + own.shape[1]] @ own.numpy().T) ** 2).mean(0)
-        np.testing.assert_allclose((own @ targets.double()).square().sum(1), expected, rtol=5e-3)
-        start += own.shape[1]
+    pool, start = fit.pool.rows(np.arange(200), torch.float64).numpy(), 0
+    for side in sides(learner.model, np.random.default_rng(0)):
+        some = side.fit.pool.rows(np.arange(10), torch.float64)
+        expected = ((pool @ joint[:5, start : start + some.shape[1]] @ some.numpy().T) ** 2).mean(0)
+        np.testing.assert_allclose((some @ side.targets.double()).square().sum(1), expected, rtol=5e-3)
+        start += some.shape[1]
 
 
 @pytest.mark.parametrize(
@@ -130,17 +115,20 @@ def test_the_fit_and_the_criterion_match_the_joint_gaussian_written_out():
 )
 def test_what_a_judge_leans_to_and_how_often_it_agrees(taste, lean):
     z, length, _, answers = world(1, taste)
-    learner = given(z, answers, [300, 2000], trusted=[True, False], style=np.c_[length, 0 * length])
-    found = tastes_in_run(learner.model, learner.categories)[1]
+    learner = given(z, answers, [1000, 1500], trusted=[True, False], style=np.c_[length, 0 * length])
+    learner.update(range(1000), [1] * 1000, answers[:1000, 1])
+    found = tastes_in_run(learner)[1]
     assert list(found["leans"]) == lean and 0 < found["worth"] < 1
     assert found["agreement"] == pytest.approx(np.mean(answers[:, 0] == answers[:, 1]), abs=0.04)
 
 
 def test_a_backbone_is_taught_the_trusted_reward_on_a_judges_pairs():
     z, length, truth, answers = world(0, OTHER)
-    y, beta, _ = given(z, answers, [200, 1000], trusted=[True, False], style=length).training_targets()
+    learner = given(z, answers, [200, 1000], trusted=[True, False], style=length)
+    learner.update(range(150), [1] * 150, answers[:150, 1])
+    y, beta, _ = learner.training_targets()
     assert (y[:200] == answers[:200, 0]).all() and (beta == 1).all()
-    assert np.corrcoef(y[200:], truth[200:1200])[0, 1] > 0.8
+    assert np.corrcoef(y[200:1200], truth[200:1200])[0, 1] > 0.8
 
 
 @pytest.mark.parametrize("trusted", [None, [True, False]])
@@ -154,7 +142,7 @@ def test_a_teacher_who_mostly_says_tie_is_not_taken_for_a_precise_one(trusted):
 def test_a_crowd_of_untrusted_teachers_shares_one_head():
     z, _, truth, answers = world(0, *[TRUTH] * 40)
     learner = given(z, answers, [20] + [20] * 40, trusted=[True] + [False] * 40)
-    assert len(learner.model.judges) == 1 and accuracy(learner, z, truth) > 0.88 and len(learner.query(10)) == 10
+    assert accuracy(learner, z, truth) > 0.88 and len(learner.query(10)) == 10
 
 
 @pytest.mark.parametrize("strategy", ["dual", "random", "conversation", "teacher", "apo", "linear", "best_teacher"])

@@ -10,7 +10,6 @@ from trl import DPOConfig, DPOTrainer
 
 from dal_trl import OpenAIJudge, Person, SimulatedTeacher, Teacher, load_teachers
 from dal_trl.errors import InputError
-from dal_trl.evaluation.merged_labels import log_odds_for_b, merged_preferences
 from dal_trl.report.page import write_report
 from dal_trl.teachers.trust import trusted_among
 from tests import tiny
@@ -138,29 +137,6 @@ def test_a_rating_on_a_weak_head_says_so_and_only_covers_the_teachers_categories
     sailor = trained(base, tmp_path, teachers=teachers, label_budget=50, repeats="never").summary["teachers"]["sailor"]
     assert list(sailor["categories"]) == ["sea"] and "rests mostly on a weak head" in sailor["in_words"]
     assert "rests mostly on a weak head" in write_report([tmp_path]).read_text()
-
-
-def test_merged_odds_match_sampling():
-    votes, u = [(2.0, 1.0), (0.5, 0.0), (1.0, 0.5)], np.random.default_rng(0).normal(size=400_000)
-    weight = np.prod([(1 + np.exp(-beta * u)) ** -y * (1 + np.exp(beta * u)) ** (y - 1) for beta, y in votes], axis=0)
-    assert log_odds_for_b(votes) == pytest.approx(np.log(weight[u > 0].sum() / weight[u < 0].sum()), abs=0.02)
-
-
-def test_judges_never_overturn_a_trusted_teacher_and_a_wrong_one_is_read_backwards():
-    rated = {"ann": (True, 1.0), "wrong": (True, -1.0), **{f"j{n}": (False, 1.5) for n in range(4)}}
-    teachers = {
-        name: {"trusted": trusted, "categories": {"all": {"rationality": beta}}}
-        for name, (trusted, beta) in rated.items()
-    }
-
-    def merged(**votes):
-        pair = {"pair_id": "1", "category": None, "prompt": "?", "response_a": "a", "response_b": "b"}
-        rows = merged_preferences([pair | {"teacher": name, "preference": y} for name, y in votes.items()], teachers)
-        return [(row["chosen"], row["confidence"]) for row in rows]
-
-    ((alone, sure),), ((outvoted, less_sure),) = merged(ann=0), merged(ann=0, j0=1, j1=1, j2=1)
-    assert alone == outvoted == "a" and less_sure < sure < merged(ann=0, j0=0)[0][1]
-    assert merged(j0=1, j1=1, j2=1) == merged(j0=1) and merged(wrong=1) == merged(ann=0) and merged(ann=0.5) == []
 
 
 def test_merged_labels_train_dpo(leaning_run, cli, base, tmp_path):

@@ -22,6 +22,8 @@ STRIDE, NEGLIGIBLE = 0.6, 4.0
 # The standard deviation of log lambda before any label. A fit gains from a narrower one, and intervals from this.
 STRENGTH_DOUBT = 1.4
 MOST_STRIDES, MOST_SWEEPS = 12, 20
+# Past this many multiplications a sweep, the posterior is left as Laplace's at the fitted strength.
+MOST_WORK = 1e10
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 _LOG_NODE_WEIGHTS = np.log(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())
 
@@ -44,6 +46,10 @@ class Approximation:
     log_evidence: float
     site_precision: Array
     site_shift: Array
+
+
+def is_affordable(labels: int, width: int, more_work: float = 0.0) -> bool:
+    return labels > 0 and labels * width * min(labels, width) + more_work <= MOST_WORK
 
 
 def averaged_covariance(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, like
 from dal_trl.design.covariance import Covariance, cholesky, lower_gram
-from dal_trl.design.head.averaging import STRENGTH_DOUBT, Prior, averaged_covariance, inverse_factor
+from dal_trl.design.head.averaging import STRENGTH_DOUBT, Prior, averaged_covariance, inverse_factor, is_affordable
 from dal_trl.design.head.likelihood import MAX_NEWTON_STEPS, Likelihood, fit_map
 from dal_trl.design.labels import Labels
 from dal_trl.design.pool import Pool
@@ -25,8 +25,6 @@ EXACT_GROWTH, FAST_GROWTH = 1.2, 2.0
 # weights, which go stale, count for more in H than the prior does.
 STALE_GROWTH = 1.42
 FLOAT32_CONDITION_LIMIT = 1e6
-# The posterior is averaged over the prior's strength while t d min(t, d), the work of one sweep, is below this.
-AVERAGING_WORK_LIMIT = 1e10
 
 
 class HeadFit:
@@ -80,6 +78,8 @@ class HeadFit:
         self._buffer[old:new] = self.pool.rows(labels.pairs[old:], self.dtype)
         self.likelihood = Likelihood.of(self._buffer[:new], labels, beta)
         self._fit()
+        if new == old:
+            return
         due = new >= self._tuned_at * (EXACT_GROWTH if self.exact else FAST_GROWTH)
         is_stale = new >= STALE_GROWTH * max(self._built_at, self.pool.width / 2)
         if due or is_stale or self.exact:
@@ -132,8 +132,7 @@ class HeadFit:
         Then it allows for doubt about the prior, and for `scale_variance`, the relative doubt about theta's size.
         """
         likelihood = replace(self.likelihood, rows=self.likelihood.rows.to(torch.float64, copy=True))
-        count, width = likelihood.rows.shape
-        if self._tunes_prior and 0 < count * width * min(count, width) <= AVERAGING_WORK_LIMIT:
+        if self._tunes_prior and is_affordable(*likelihood.rows.shape):
             covariance = averaged_covariance(likelihood, self.prior_mean.double(), self.theta.double(), self._prior_at)
             return inverse_factor(covariance.addr_(theta, theta, alpha=scale_variance))
         weights = likelihood.derivatives(likelihood.margins(theta))[1]

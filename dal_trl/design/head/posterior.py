@@ -15,7 +15,8 @@ from dal_trl.design.covariance import factor_log_det
 from dal_trl.errors import PosteriorError
 
 POSTERIOR_FILE = "posterior.safetensors"
-FORMAT_VERSION = 1
+# Version 2 has signals. A posterior without any is still written as version 1, which every release opens.
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Posterior:
         facts = {"prior_precision": self.prior_precision, "labels": self.labels, "metadata": self.metadata}
         content = save(
             {name: tensor.cpu().contiguous() for name, tensor in tensors.items() if tensor is not None},
-            metadata={"format_version": str(FORMAT_VERSION), "facts": json.dumps(facts)},
+            metadata={"format_version": "2" if "signals" in self.metadata else "1", "facts": json.dumps(facts)},
         )
         with replacing(Path(folder) / POSTERIOR_FILE) as scratch:
             scratch.write_bytes(content)

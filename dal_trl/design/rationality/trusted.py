@@ -1,203 +1,170 @@
-"""The reward follows the trusted teachers. Every other teacher is a judge, with a head and a style of its own.
+"""The reward follows the trusted teachers. Every other teacher is a judge, and is rated by agreeing with them.
 
-Judge j prefers b with probability sigmoid(beta[j, k] (w_j . z + g_j . style + side_j)). Only w_j can carry over to
-the reward, as far as the trusted labels bear it out: `design.head.carried` has that half of the model.
+The judges share one head, fitted to their votes beside a taste for style and for a side. Only the head can carry over
+to the reward: `design.head.carried` has that half of the model, and `design.verdicts` the other.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
-from torch import Tensor
 
-from dal_trl.design.arrays import Array, host
-from dal_trl.design.head.carried import CarriedFit
+from dal_trl.design.arrays import Array, host, looked_up
+from dal_trl.design.head.carried import Carried, CarriedFit
 from dal_trl.design.head.fit import HeadFit
-from dal_trl.design.head.likelihood import moderated
 from dal_trl.design.labels import Labels
 from dal_trl.design.pool import Pool, StyledPool
 from dal_trl.design.rationality.belief import BETA_GRID, Belief, Votes, bump
-from dal_trl.design.rationality.screening import CONFIDENCE, FEWEST_VOTES, UNLIKE, USELESS_SHARE, WRONG, one_sided
-from dal_trl.design.rationality.shared import SharedReward
+from dal_trl.design.rationality.screening import CONFIDENCE, FEWEST_VOTES, UNLIKE, WRONG, one_sided
+from dal_trl.design.rationality.shared import SAMPLE, SharedReward
 from dal_trl.design.rationality.table import RationalityTable
+from dal_trl.design.verdicts.owner import Setting, Verdicts
+from dal_trl.design.verdicts.panel import signed, vote_scales
 from dal_trl.errors import InputError
 
-# More judges than this are a crowd, whose members have too few labels for a head each. They share one.
-MOST_HEADS = 16
-SAMPLE = 256
+# How far the judges' head is expected to carry over, for each unit of the best judge's agreement above chance.
+CARRIED_PER_AGREEMENT, MOST_CARRIED = 1.6, 0.6
+USELESS_AGREEMENT = 0.15
 
-
-@dataclass
-class Source:
-    """The teachers who share a head. In `model`, they are numbered by their place in `teachers`."""
-
-    teachers: Array
-    model: SharedReward
-
-    def own(self, labels: Labels) -> Labels:
-        mine = labels[np.isin(labels.teachers, self.teachers)]
-        return replace(mine, teachers=np.searchsorted(self.teachers, mine.teachers))
+NewFit = Callable[[Pool, RationalityTable, Carried], CarriedFit]
 
 
 class TrustedReward:
-    """Stands where a `SharedReward` does. Its `table` gives a judge's rationality about the trusted reward."""
+    """Stands where a `SharedReward` does. `people` is the trusted teachers' own, which numbers them as in `seats`."""
 
-    def __init__(
-        self,
-        pool: Pool,
-        ratings: RationalityTable,
-        trusted: Array,
-        style: Callable[[Array], Array],
-        prior_precision: float | None,
-        prior_mean: Array | None,
-    ) -> None:
-        self.labels, self.style, self._prior_precision = Labels(), style, prior_precision
-        self._shape, self._categories, self.gold = ratings.known.shape, ratings.categories, ratings.gold
-        others = np.flatnonzero(~trusted)
-        self.judges = []
-        for teachers in others[:, None] if len(others) <= MOST_HEADS else others[None]:
-            own = RationalityTable(ratings.known[teachers], ratings.categories, Labels())
-            self.judges.append(Source(teachers, SharedReward(self._judge_fit(pool, own), own)))
-        known = ratings.known[trusted] if trusted.any() else np.ones((1, self._shape[1]))
-        own = RationalityTable(known, ratings.categories, ratings.gold)
-        self.people = Source(np.flatnonzero(trusted), SharedReward(self._trusted_fit(pool, own, prior_mean), own))
+    def __init__(self, pool: Pool, known: Array, setting: Setting, new_fit: NewFit) -> None:
+        self.labels, self.setting, self._known = Labels(), setting, known
+        self.seats = np.flatnonzero(setting.trusted)
+        own = known[self.seats] if len(self.seats) else np.ones((1, known.shape[1]))
+        self.ratings = RationalityTable(own, setting.categories, setting.gold)
+        self.carried = Carried(self._judges_head(pool), MOST_CARRIED, MOST_CARRIED)
+        self.people = SharedReward(new_fit(pool, self.ratings, self.carried), self.ratings, setting)
+        self.judged: Array = np.empty(0, np.int64)  # the pair of each row of the judges' head
+        self._refit_verdicts()
 
     @property
     def fit(self) -> CarriedFit:
-        assert isinstance(fit := self.people.model.fit, CarriedFit)
+        assert isinstance(fit := self.people.fit, CarriedFit)
         return fit
 
     def learn(self, new: Labels) -> None:
         self.labels += new
-        for judge in self.judges:
-            if len(own := judge.own(new)):
-                judge.model.learn(own)
-        self.people.model.learn(self.people.own(new))
-        self._forget()
+        theirs = new[self.setting.trusted[new.teachers]]
+        theirs = replace(theirs, teachers=np.searchsorted(self.seats, theirs.teachers))
+        # The heads and the ratings lean on each other: after a large batch they need a second turn to agree.
+        for turn in range(2 if len(new) > 100 and 2 * len(new) > len(self.labels) else 1):
+            self._fit_judges()
+            self.people.learn(Labels() if turn else theirs)
+            self._refit_verdicts()
 
-    def move_to(self, pool: Pool) -> None:
-        for judge in self.judges:
-            judge.model.move_to(self._judge_fit(pool, judge.model.ratings))
-        self.people.model.move_to(self._trusted_fit(pool, self.people.model.ratings, None))
-        self._forget()
+    def move_to(self, pool: Pool, new_fit: NewFit) -> None:
+        """Go on with features that were trained on the labels. Those keep the margins they had."""
+        pairs = np.unique(self.labels.pairs)
+        self.people.frozen = pairs, self._heads()(pairs)
+        self.carried.head = self._judges_head(pool)
+        self._fit_judges()
+        self.people.move_to(new_fit(pool, self.ratings, self.carried))
+        self._refit_verdicts()
 
     def out_of_sample_margins(self) -> tuple[Array, Array]:
-        """For a judge's label, the reward's margin less the share of it that this very label carried over."""
         labels, fit = self.labels, self.fit
-        rows = fit.pool.rows(labels.pairs, fit.dtype)
-        mean, variance = host(rows @ fit.theta), host(fit.covariance.variance(rows))
-        for judge, carried in zip(self.judges, fit.carry_over[0], strict=True):
-            own = judge.model.fit
-            in_sample = own.likelihood.margins(own.theta) - own.left_out()[0]
-            mean[np.isin(labels.teachers, judge.teachers)] -= carried * in_sample
-        trusted = np.isin(labels.teachers, self.people.teachers)
-        mean[trusted], variance[trusted] = self.people.model.out_of_sample_margins()
+        pairs, place = np.unique(labels.pairs, return_inverse=True)
+        variance = host(fit.covariance.variance(fit.pool.rows(pairs, fit.dtype)))[place]
+        mean, trusted = self._heads()(pairs)[place, 0] / self.ratings.typical, self.setting.trusted[labels.teachers]
+        variance[trusted] = self.people.out_of_sample_margins()[1]
         return mean, variance
 
-    @cached_property
-    def sample(self) -> Array:
-        """The pairs that stand for the pool where judges are rated."""
-        size = self.fit.pool.size
-        return np.random.default_rng(0).choice(size, min(size, SAMPLE), replace=False)
-
-    @cached_property
-    def slopes(self) -> tuple[Array, Array]:
-        """For each judge, the mean and standard deviation of its logit's slope on theta . z over the pool.
-
-        What is left of its logit is its own taste, which flattens that slope as noise would.
-        """
-        fit = self.fit
-        rows = fit.pool.rows(self.sample, fit.dtype)
-        size = float((rows @ fit.theta).square().mean() + fit.covariance.variance(rows).mean()) or 1.0
-        found = []
-        for judge, carried, mean_square in zip(self.judges, *fit.carry_over, strict=True):
-            own = judge.model.fit
-            logit = (own.pool.rows(self.sample, own.dtype) @ own.theta).double()
-            direction, doubt = (
-                logit @ rows / len(rows),
-                float(own.covariance.variance(self.without_style(rows, own)).mean()),
-            )
-            slope = (float(direction @ fit.theta) + carried * doubt) / size
-            variance = float(fit.covariance.variance(direction[None])) + (mean_square - carried**2) * doubt**2
-            taste = max(float(logit.square().mean()) + doubt - slope**2 * size, 0) * judge.model.ratings.typical**2
-            found.append(moderated(np.array([slope, math.sqrt(variance) / size]), np.array(taste)))
-        means, spreads = np.array(found).T
-        return means, spreads
-
-    @cached_property
-    def belief(self) -> Belief:
-        people = self.people.model.belief
-        probability, values = (np.empty((*self._shape, len(BETA_GRID))) for _ in range(2))
-        levels = np.empty((self._shape[0], len(BETA_GRID)))
-        seats = self.people.teachers
-        if len(seats):
-            probability[seats], values[seats], levels[seats] = (
-                people.probability,
-                people.values,
-                people.level_probability,
-            )
-        for judge, mean, spread in zip(self.judges, *self.slopes, strict=True):
-            # The grid is only a carrier here: its standard normal is stretched to each cell's mean and spread.
-            own = judge.model.belief
-            spreads = np.hypot(own.mean * spread, own.std * mean)
-            probability[judge.teachers] = levels[judge.teachers] = bump(0.0, 1.0)
-            values[judge.teachers] = (own.mean * mean)[..., None] + spreads[..., None] * BETA_GRID
-        cells = self.labels.teachers * self._shape[1] + self._categories[self.labels.pairs]
-        counts = np.bincount(cells, minlength=math.prod(self._shape)).reshape(self._shape)
-        return replace(people, probability=probability, values=values, counts=counts, level_probability=levels)
+    @property
+    def overall(self) -> tuple[Array, Array]:
+        """[m]: each judge's agreement above chance over the pool, from -1 to 1, and its standard deviation."""
+        share = self.ratings.category_share * ~self.setting.trusted[:, None]
+        return (self.verdicts.agreement * share).sum(1), (self.verdicts.agreement_error * share).sum(1)
 
     @property
-    def own_table(self) -> Array:
-        """[m, g]: each teacher's rationality under its own head."""
-        table = np.empty(self._shape)
-        for source in [self.people, *self.judges]:
-            table[source.teachers] = source.model.table[: len(source.teachers)]
-        return table
+    def weights(self) -> Array:
+        """[m, g]: the beta of a judge's vote under the judges' head. The best judge's is about 1."""
+        learned = self.verdicts.agreement / max(np.abs(self.overall[0]).max(), 0.02)
+        given = self._known / (np.nan_to_num(self._known[~self.setting.trusted]).max() or 1)
+        return np.where(np.isnan(given), learned.clip(-1.5, 1.5), given)
 
     @cached_property
     def table(self) -> Array:
-        table = self.own_table
-        for judge, mean in zip(self.judges, self.slopes[0], strict=True):
-            table[judge.teachers] *= mean
+        """A judge who always agrees with the trusted has their typical rationality."""
+        table = self.ratings.typical * self.verdicts.agreement
+        table[self.seats] = self.people.table[: len(self.seats)]
         return table
 
     @cached_property
+    def belief(self) -> Belief:
+        people, shape, seats = self.people.belief, self._known.shape, self.seats
+        # The grid is only a carrier here: its standard normal is stretched to each cell's mean and spread.
+        probability, levels = np.tile(bump(0.0, 1.0), (*shape, 1)), np.tile(bump(0.0, 1.0), (shape[0], 1))
+        values = self.table[..., None] + self.ratings.typical * self.verdicts.agreement_error[..., None] * BETA_GRID
+        if len(seats):
+            probability[seats], values[seats] = people.probability, people.values
+            levels[seats] = people.level_probability
+        counts = np.bincount(self.setting.cells(self.labels), minlength=math.prod(shape)).reshape(shape)
+        return replace(people, probability=probability, values=values, counts=counts, level_probability=levels)
+
+    @cached_property
     def flagged(self) -> dict[int, str]:
-        labels, typical = self.labels, self.people.model.ratings.typical
-        enough = np.bincount(labels.teachers, minlength=self._shape[0]) >= FEWEST_VOTES
+        labels, (mean, error), count = self.labels, self.overall, len(self._known)
+        enough = (np.bincount(labels.teachers, minlength=count) >= FEWEST_VOTES) & ~self.setting.trusted
+        best = np.maximum(mean, (self.verdicts.agreement - self.verdicts.agreement_error).max(1))
         reasons: dict[int, str] = {}
-        for judge, mean, spread in zip(self.judges, *self.slopes, strict=True):
-            scale = judge.model.ratings.typical / typical
-            for limit, reason in ((USELESS_SHARE, UNLIKE), (-0.1, WRONG)):
-                if ndtr((limit - scale * mean) / (scale * spread + 1e-12)) > CONFIDENCE:
-                    reasons |= dict.fromkeys(judge.teachers[enough[judge.teachers]].tolist(), reason)
-        votes = Votes(labels.pairs, labels.teachers, self._categories[labels.pairs], labels.y)
-        for source in [self.people, *self.judges]:
-            reasons |= {int(source.teachers[seat]): reason for seat, reason in source.model.flagged.items()}
-        enough[self.people.teachers] = False
-        return reasons | one_sided(votes, np.flatnonzero(enough), self._shape[0])
+        for limit, reason in ((USELESS_AGREEMENT, UNLIKE), (-0.05, WRONG)):
+            is_below = ndtr((limit - best) / (error + 1e-12)) > CONFIDENCE
+            reasons |= dict.fromkeys(np.flatnonzero(enough & is_below).tolist(), reason)
+        reasons |= {int(self.seats[seat]): reason for seat, reason in self.people.flagged.items()}
+        votes = Votes(labels.pairs, labels.teachers, self.setting.categories[labels.pairs], labels.y)
+        return reasons | one_sided(votes, np.flatnonzero(enough), count)
 
-    @staticmethod
-    def without_style(rows: Tensor, judge: HeadFit | CarriedFit) -> Tensor:
-        """Rows of the pool as rows of a judge's head, with zeros for the style."""
-        padded = rows.new_zeros(len(rows), judge.pool.width, dtype=judge.dtype)
-        padded[:, : rows.shape[1]] = rows
-        return padded
+    def _fit_judges(self) -> None:
+        """One row a pair, with the judges' weighted vote: what the features miss in a pair is then counted once."""
+        votes = self.labels[~self.setting.trusted[self.labels.teachers]]
+        if len(votes):
+            pairs, first, row = np.unique(votes.pairs, return_index=True, return_inverse=True)
+            weight, order = self.weights.ravel()[self.setting.cells(votes)], np.argsort(first)
+            total = np.bincount(row, np.abs(weight)) + 1e-9
+            y = (1 + np.bincount(row, weight * signed(votes, vote_scales(votes, len(self._known)))) / total) / 2
+            merged = replace(votes[first], y=y, offset=np.zeros(len(pairs)))[order]
+            self.carried.head.add(merged, (np.bincount(row, weight**2) / total)[order])
+            self.judged = merged.pairs
+        mean, error = self.overall
+        best = np.abs(mean).argmax()
+        self.carried.mean = min(CARRIED_PER_AGREEMENT * abs(mean[best]), MOST_CARRIED)
+        self.carried.spread = min(CARRIED_PER_AGREEMENT * math.hypot(mean[best], error[best]), MOST_CARRIED)
 
-    def _judge_fit(self, pool: Pool, ratings: RationalityTable) -> HeadFit:
-        return HeadFit(StyledPool(pool, self.style), None, None, ratings.typical, exact=False, cautious=False)
+    def _heads(self) -> Callable[[Array], Array]:
+        """The trusted head's logit and the judges', for any pair, as if no label on that pair had been seen."""
+        head, pool, order = self.carried.head, self.fit.pool, np.argsort(self.judged)
+        own_part = (head.likelihood.margins(head.theta) - head.left_out()[0])[order]
+        trusted, judged, theirs = self.people.logits(), self.judged[order], pool.all_margins(head.theta[: pool.width])
+        carried, frozen = self.fit.carry_over[0] * self.ratings.typical, self.people.frozen
 
-    def _trusted_fit(self, pool: Pool, ratings: RationalityTable, prior_mean: Array | None) -> CarriedFit:
-        heads = [fit for judge in self.judges if isinstance(fit := judge.model.fit, HeadFit)]
-        return CarriedFit(pool, heads, self._prior_precision, prior_mean, ratings.typical, self.gold)
+        def heads(pairs: Array) -> Array:
+            own = looked_up(pairs, judged, own_part, 0)
+            found = np.c_[trusted(pairs) - carried * own, theirs[pairs] - own]
+            return SharedReward.with_frozen(found, pairs, frozen)
 
-    def _forget(self) -> None:
-        for name in ("slopes", "belief", "table", "flagged"):
+        return heads
+
+    def _refit_verdicts(self) -> None:
+        # The trusted are taken at their word, unless they are flagged or their rationality is given.
+        skill = np.ones(self._known.shape)
+        for place, seat in enumerate(self.seats.tolist()):
+            if place in self.people.flagged or not np.isnan(self._known[seat]).any():
+                skill[seat] = self.people.skill[place]
+        self.verdicts = Verdicts(self.setting, self.labels, self._heads(), skill, self.fit.pool.sample(SAMPLE))
+        for name in ("belief", "table", "flagged"):
             vars(self).pop(name, None)
+
+    def _judges_head(self, pool: Pool) -> HeadFit:
+        return HeadFit(StyledPool(pool, self.setting.style), None, None, 1.0, exact=False, cautious=False)
 
 
 def trusted_mask(trusted: Any, teachers: int, has_gold: bool) -> Array:
@@ -220,6 +187,6 @@ def standard_style(style: Any, size: int) -> Callable[[Array], Array]:
                 f"`style` must be finite, with a row for each of the {size} pairs; got {list(values.shape)}."
             )
         style = values.__getitem__
-    sample = np.random.default_rng(0).choice(size, min(size, 16 * SAMPLE), replace=False)
+    sample = np.random.default_rng(0).choice(size, min(size, 4096), replace=False)
     spread = np.sqrt((style(sample) ** 2).mean(0))
     return lambda pairs: style(pairs) / np.where(spread > 0, spread, 1)

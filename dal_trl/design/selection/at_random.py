@@ -24,10 +24,8 @@ def select_at_random(fit: Fit, scoring: Scoring, count: int, rng: np.random.Gene
                 continue
             scores = np.ones(openings.is_open.shape)
             if scoring.strategy.chooses_teachers:
-                scores = information_weight(openings.of(scoring.table), margin) / availability.price[openings.teachers]
+                scores = information_weight(openings.of(scoring.table), margin) / scoring.prices()[openings.teachers]
             scores = np.where(openings.is_open, scores, -np.inf)
-            if scoring.exploration:
-                scores = scoring.exploration.owed_first(scores, openings, availability)
             teacher = scoring.best_teacher(scores[0], openings.teachers[0], rng)
             picks.append((pair, teacher))
             availability.count(pair, teacher)

@@ -1,6 +1,7 @@
 """Which teacher may still be asked about which pair, and at what price."""
 
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dal_trl.design.arrays import Array, check_choice, host
+from dal_trl.design.group import Group
 from dal_trl.errors import InputError
 
 REPEATS = ("other_teacher", "never", "always")
@@ -77,6 +79,13 @@ class Availability:
             self._asked_in_category[teacher, self.categories[pair]] += change
             self._reconsider(pair, teacher)
 
+    def decided_on_main(self, group: Group, choose: Callable[[], list[Pick]]) -> list[Pick]:
+        """`choose` counts its picks. One rank runs it, so that rounding on different devices cannot part the ranks."""
+        picks = group.on_main(choose)
+        if not group.is_main:
+            self.count(*np.array(picks, np.int64).reshape(-1, 2).T)
+        return picks
+
     def withdraw(self, pairs: Array, teachers: Array) -> None:
         """These teachers passed on these pairs."""
         for pair, teacher in zip(pairs.tolist(), teachers.tolist(), strict=True):
@@ -93,6 +102,24 @@ class Availability:
         if self.repeats == "never":
             is_open &= (self.asked_of_pair[pairs] == 0)[:, None]
         return Openings(teachers, is_open, categories)
+
+    def asked(self) -> tuple[Array, Array]:
+        """The pair and the teacher of each query that is answered or outstanding, in that order."""
+        found = sorted((pair, one) for pair, counts in self._asked.items() for one, times in counts.items() if times)
+        pairs, teachers = np.array(found, np.int64).reshape(-1, 2).T
+        return pairs, teachers
+
+    def was_asked(self, pairs: Array, among: Array) -> Array:
+        """[k]: whether one of the teachers marked in `among` has answered each pair, or has it in hand."""
+        found = self.asked_of_pair[pairs] > 0
+        found[found] = [any(among[one] for one in +self._asked[pair]) for pair in pairs[found].tolist()]
+        return found
+
+    def could_ask(self, pairs: Array, among: Array) -> Array:
+        """[k]: whether one of them would take each pair, if there were money and room for it."""
+        teachers, is_free = self._teachers[pairs], self.repeats != "never" or self.asked_of_pair[pairs, None] == 0
+        willing = (among & (self.capacity > 0))[teachers] & ~self._given_up[teachers, self.categories[pairs, None]]
+        return (self._allowed[pairs] & ~self._closed[pairs] & willing & is_free).any(1)
 
     def open_pairs(self, pairs: Array, among: Array | None = None) -> Array:
         """Those of `pairs` that someone may be asked about; with `among` [m], someone who is marked there."""

@@ -111,15 +111,11 @@ def _from_shortlist(
     rng: np.random.Generator,
 ) -> list[Pick]:
     fit, group = design.fit, design.fit.pool.group
-    has_bound = targets is None and scoring.exploration is None
+    has_bound = targets is None
     size = min(5 * wanted + 8, LONGEST_SHORTLIST) if has_bound else _sample_size(fit)
     best, scores = scoring.leaders(mine, left_out, size + 1, group)
     if not len(best):
         return []
-    label_gain = 0.0
-    if scoring.exploration is not None:
-        label_gain = float(np.median(scores[:50]) * np.median(scoring.availability.price))
-        best, scores = scoring.leaders(mine, left_out, size + 1, group, label_gain)
     floor = scores[size] * (1.0 if fit.exact else FAST_SLACK) if has_bound and len(scores) > size else -np.inf
     best, own_rng = best[:size], np.random.default_rng(int(rng.integers(2**63)))
     rows = fit.pool.rows(best.pairs, fit.dtype)
@@ -127,13 +123,9 @@ def _from_shortlist(
 
     def pick() -> list[Pick]:
         shortlist = Shortlist(rows, design.covariance, targets, wanted)
-        return _greedy(scoring, shortlist, best, wanted, floor, label_gain, top_k, own_rng)
+        return _greedy(scoring, shortlist, best, wanted, floor, top_k, own_rng)
 
-    # One rank decides, so that rounding on different devices cannot make the ranks part ways.
-    picked = group.on_main(pick)
-    if not group.is_main:
-        scoring.availability.count(*np.reshape(picked, (-1, 2)).T)
-    return picked
+    return scoring.availability.decided_on_main(group, pick)
 
 
 def _greedy(
@@ -142,24 +134,18 @@ def _greedy(
     members: Contenders,
     wanted: int,
     floor: float,
-    label_gain: float,
     top_k: bool,
     rng: np.random.Generator,
 ) -> list[Pick]:
-    availability, exploration = scoring.availability, scoring.exploration
+    availability = scoring.availability
     picked: list[Pick] = []
     taken = np.zeros(len(members), bool)
-    bonus = scoring.bonus(
-        replace(members, variance=shortlist.variance), availability.openings(members.pairs), label_gain
-    )
     while len(picked) < wanted:
         members, openings = (
             replace(members, variance=shortlist.variance, reach=shortlist.reach),
             availability.openings(members.pairs),
         )
-        scores = scoring.scores(members, openings, bonus)
-        if exploration:
-            scores = exploration.owed_first(scores, openings, availability)
+        scores = scoring.scores(members, openings)
         best = np.where(taken, -np.inf, scoring.untied(scores.max(1), members.priority))
         member = int(best.argmax())
         if best[member] == -np.inf or (picked and best[member] < floor):
@@ -170,7 +156,7 @@ def _greedy(
         )
         picked.append((pair, teacher))
         availability.count(pair, teacher)
-        bonus[member], taken[member] = 0, top_k
+        taken[member] = top_k
         if not top_k and len(picked) < wanted:
             shortlist.observe(member, float(scoring.weight_in_design(pair, teacher, members.margin[member])))
     return picked

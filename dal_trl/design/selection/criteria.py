@@ -6,6 +6,18 @@ from torch import Tensor
 from dal_trl.design.arrays import Array, host
 from dal_trl.design.covariance import Covariance
 
+# tau, in logits: what the features are taken to miss in a pair, until teachers who share pairs show otherwise.
+USUAL_RESIDUAL = 4.0
+
+
+def novelty(times_asked: Array, residual: float = USUAL_RESIDUAL) -> Array:
+    """The share of its gain that a pair keeps after n votes, which share its own term e ~ N(0, tau^2).
+
+    Together they weigh n w / (1 + n w tau^2), with w = 1/4.
+    """
+    shared = residual**2 / 4
+    return (1 + shared) / (1 + times_asked * shared) / (1 + (times_asked + 1) * shared)
+
 
 def gain(weight: Array, variance: Array, reach: Array | None) -> Array:
     """D-optimal: log(1 + w v), with v = z' H^-1 z.

@@ -1,23 +1,27 @@
 """The settings that say how queries are chosen, and which way of choosing them applies."""
 
-import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from dal_trl.design.arrays import check_choice
+from dal_trl.design.arrays import Array, check_choice
+from dal_trl.design.labels import Labels
 from dal_trl.design.rationality.screening import SUSPECTED
 from dal_trl.design.rationality.shared import SharedReward
 from dal_trl.design.rationality.trusted import TrustedReward
 from dal_trl.design.selection.at_random import select_at_random
 from dal_trl.design.selection.availability import Availability, Pick
 from dal_trl.design.selection.batch import Stage, select_batch
-from dal_trl.design.selection.exploration import Exploration
+from dal_trl.design.selection.criteria import USUAL_RESIDUAL
+from dal_trl.design.selection.for_labels import select_for_labels
 from dal_trl.design.selection.for_trust import select_for_trust
+from dal_trl.design.selection.owed import Owed
 from dal_trl.design.selection.scoring import Scoring
 from dal_trl.design.selection.strategies import STRATEGIES
 from dal_trl.errors import InputError
 
+GOALS = ("reward", "labels")
 LONGEST_INITIAL_DESIGN = 200
 # With few labels to a feature the prior shrinks every margin, w is nearly level, and gain follows the length of z
 # rather than doubt about the winner. Looking only at the closest pairs puts that doubt back.
@@ -36,12 +40,16 @@ class SelectionRule:
     batch: str
     focus: float | None
     initial_design: int | None = None
-    label_budget: int | None = None
     tie_tolerance: float = 0.0
+    goal: str = "reward"
+    random_share: float = 0.0
 
     def __post_init__(self) -> None:
         if self.focus is not None and not 0 < self.focus <= 1:
             raise InputError(f"`focus` is a share of the pool, above 0 and at most 1; got {self.focus}.")
+        if not 0 <= self.random_share <= 1:
+            raise InputError(f"`random_share` is a share of the trusted labels, from 0 to 1; got {self.random_share}.")
+        check_choice("goal", self.goal, GOALS)
         check_choice("strategy", self.strategy, STRATEGIES)
         check_choice("criterion", self.criterion, ("d_optimal", "i_optimal"))
         check_choice("batch", self.batch, ("greedy", "top_k"))
@@ -51,19 +59,47 @@ class SelectionRule:
         return default if self.initial_design is None else self.initial_design
 
     def select(
+        self,
+        model: Model,
+        labels: Labels,
+        availability: Availability,
+        count: int,
+        outstanding: list[Pick],
+        drawn: Array,
+        rng: np.random.Generator,
+    ) -> list[Pick]:
+        """Up to `count` queries, which are counted in `availability`. `drawn` is the pool in a random order."""
+        owed = Owed(model, availability, count, drawn, np.random.default_rng(int(availability.load.sum())))
+        for_labels = self.goal == "labels" and self.strategy == "dual"
+        if STRATEGIES[self.strategy].chooses_teachers:
+            # For the pool's labels a flagged judge's worth is known by category, and a wrong one is read backwards.
+            flagged = [seat for seat, why in model.flagged.items() if why != SUSPECTED]
+            availability.barred[[seat for seat in flagged if not for_labels or model.setting.trusted[seat]]] = True
+            owed.pilot() if for_labels else owed.anchor()
+            owed.checks()
+        count, outstanding = count - len(owed.picks), outstanding + owed.picks
+        if for_labels:
+            pool = model.fit.pool
+            choose = partial(select_for_labels, model.verdicts, labels, availability, pool.numbers, count, outstanding)
+            return owed.picks + availability.decided_on_main(pool.group, partial(choose, rng))
+        return owed.picks + owed.with_fair_sample(
+            self._for_reward(model, availability, count, outstanding, rng), self.random_share
+        )
+
+    def _for_reward(
         self, model: Model, availability: Availability, count: int, outstanding: list[Pick], rng: np.random.Generator
     ) -> list[Pick]:
-        """Up to `count` queries, which are counted in `availability`."""
-        strategy, committed = STRATEGIES[self.strategy], int(availability.load.sum())
-        if strategy.chooses_teachers:
-            availability.barred[[seat for seat, why in model.flagged.items() if why != SUSPECTED]] = True
+        strategy, residual = STRATEGIES[self.strategy], 0.0
         if isinstance(model, TrustedReward) and self.strategy == "dual":
             return select_for_trust(model, availability, count, outstanding, self.focus or 1.0, rng)
-        exploration = self._exploration(model, committed)
-        scoring = Scoring(strategy, availability, np.maximum(model.table, 0), exploration, self.tie_tolerance)
+        if strategy.chooses_teachers and model.ratings.is_learned and len(model.table) > 1:
+            residual = USUAL_RESIDUAL
+        # With no known teacher, ratings favour whoever the features predict best. So no one teacher is relied on.
+        has_leans = residual > 0 and bool(np.isnan(model.ratings.known).all())
+        scoring = Scoring(strategy, availability, np.maximum(model.table, 0), residual, self.tie_tolerance, has_leans)
         if not strategy.scores_pairs:
             return select_at_random(model.fit, scoring, count, rng)
-        stages = self._stages(model, count, committed)
+        stages = self._stages(model, count, int(availability.load.sum()))
         return select_batch(model.fit, scoring, stages, outstanding, self.batch == "top_k", rng)
 
     def _stages(self, model: Model, count: int, committed: int) -> list[Stage]:
@@ -78,12 +114,3 @@ class SelectionRule:
         later = DEFAULT_FOCUS if focuses and committed < THIN_LABELS_PER_FEATURE * width else 1.0
         initial = Stage(initial_labels - committed, True, self.focus or DEFAULT_FOCUS)
         return [initial, Stage(count, i_optimal, self.focus or later)]
-
-    def _exploration(self, model: Model, committed: int) -> Exploration | None:
-        if isinstance(model, TrustedReward) or not STRATEGIES[self.strategy].chooses_teachers:
-            return None
-        if not model.ratings.is_learned or len(model.table) == 1:
-            return None
-        # Planning for no more than a doubling keeps the model good at every budget on the way.
-        to_come = min(max(committed, 50), max((self.label_budget or math.inf) - committed, 0))
-        return Exploration(model.ratings, to_come)

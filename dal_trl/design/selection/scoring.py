@@ -8,10 +8,12 @@ from dal_trl.design.arrays import Array
 from dal_trl.design.group import Group
 from dal_trl.design.head.likelihood import MOST_INFORMATIVE_LOGIT, information_weight
 from dal_trl.design.selection.availability import Availability, Openings
-from dal_trl.design.selection.criteria import gain
-from dal_trl.design.selection.exploration import Exploration
+from dal_trl.design.selection.criteria import gain, novelty
 from dal_trl.design.selection.focus import OUT_OF_FOCUS
 from dal_trl.design.selection.strategies import Strategy
+
+# After this many of a teacher's labels, its lean is as large a part of the head's error as its noise is.
+LABELS_PER_LEAN = 20
 
 
 @dataclass(frozen=True)
@@ -42,28 +44,35 @@ class Contenders:
 
 @dataclass(frozen=True)
 class Scoring:
+    """`residual` is tau. At 0, as in the paper, a pair loses no worth for having been asked before.
+
+    With `has_leans`, teachers are taken to differ in taste too, which no number of one teacher's labels averages out.
+    """
+
     strategy: Strategy
     availability: Availability
     table: Array
-    exploration: Exploration | None
+    residual: float
     tie_tolerance: float
+    has_leans: bool = False
 
-    def scores(self, some: Contenders, openings: Openings, bonus: Array | float = 0.0) -> Array:
+    def scores(self, some: Contenders, openings: Openings) -> Array:
         """[k, c]: gain per cost; -inf where the teacher cannot be asked. Where teachers are drawn, a row is level."""
         beta = openings.of(self.table)
         scores = gain(self.strategy.weights(beta, some.margin[:, None]), some.variance, some.reach)
         scores = scores * np.where(some.in_focus, 1, OUT_OF_FOCUS)[:, None]
-        if self.exploration is not None:
-            scores = scores * self.exploration.novelty(self.availability.asked_of_pair[some.pairs])[:, None] + bonus
+        if self.residual:
+            scores = scores * novelty(self.availability.asked_of_pair[some.pairs], self.residual)[:, None]
         if self.strategy.chooses_teachers:
-            scores = scores / self.availability.price[openings.teachers]
+            scores = scores / self.prices()[openings.teachers]
         return np.where(self.strategy.eligible(beta, openings.is_open), scores, -np.inf)
 
-    def bonus(self, some: Contenders, openings: Openings, label_gain: float) -> Array:
-        """[k, c], for what the answer would tell about its teacher, where an ordinary label gains `label_gain`."""
-        if self.exploration is None or not label_gain:
-            return np.zeros((len(some), 1))
-        return label_gain * self.exploration.worth(some.pairs, openings, some.margin, some.variance)
+    def prices(self) -> Array:
+        """[m]: what a gain is divided by. A teacher's lean makes each of its labels worth less than the last."""
+        if not self.has_leans:
+            return self.availability.price
+        crowding = (LABELS_PER_LEAN + self.availability.load) ** 2
+        return self.availability.price * crowding / crowding.mean()
 
     def weight_in_design(self, pairs: Array | int, teachers: Array | int, margin: Array) -> Array:
         if not self.strategy.uses_likelihood:
@@ -78,21 +87,19 @@ class Scoring:
         """From one row of scores and its teachers."""
         return int(teachers[self.untied(scores, rng.random(len(self.table))[teachers]).argmax()])
 
-    def leaders(
-        self, mine: Contenders, left_out: Array, count: int, group: Group, label_gain: float = 0.0
-    ) -> tuple[Contenders, Array]:
+    def leaders(self, mine: Contenders, left_out: Array, count: int, group: Group) -> tuple[Contenders, Array]:
         """The `count` best pairs of all ranks with their scores, best first. None is among the pairs `left_out`."""
         best, scores, step = mine[:0], np.empty(0), self.availability.chunk
         for start in range(0, len(mine), step):
             some = mine[start : start + step]
-            if self.exploration is None and len(some) > 8 * count:
+            if len(some) > 8 * count:
                 # Scoring every teacher is the costly part, so it is kept for the pairs that could make the list.
                 ceiling = self._ceiling(some)
-                likely = np.r_[scores, self._best_scores(some[_largest(ceiling, 4 * count)], left_out, 0.0)]
+                likely = np.r_[scores, self._best_scores(some[_largest(ceiling, 4 * count)], left_out)]
                 some = some[ceiling >= np.sort(likely)[-count]]
             best, scores = (
                 Contenders.joined([best, some]),
-                np.r_[scores, self._best_scores(some, left_out, label_gain)],
+                np.r_[scores, self._best_scores(some, left_out)],
             )
             top = _largest(scores, count)
             best, scores = best[top], scores[top]
@@ -102,9 +109,9 @@ class Scoring:
         order = order[scores[order] > -np.inf][:count]
         return best[order], scores[order]
 
-    def _best_scores(self, some: Contenders, left_out: Array, label_gain: float) -> Array:
+    def _best_scores(self, some: Contenders, left_out: Array) -> Array:
         openings = self.availability.openings(some.pairs)
-        scores = self.scores(some, openings, self.bonus(some, openings, label_gain)).max(1)
+        scores = self.scores(some, openings).max(1)
         return np.where(np.isin(some.pairs, left_out), -np.inf, self.untied(scores, some.priority))
 
     def _ceiling(self, some: Contenders) -> Array:
@@ -113,7 +120,7 @@ class Scoring:
         beta = np.minimum(sharpest, MOST_INFORMATIVE_LOGIT / np.maximum(np.abs(some.margin), 1e-300))
         best = gain(self.strategy.weights(beta[:, None], some.margin[:, None]), some.variance, some.reach)[:, 0]
         best *= np.where(some.in_focus, 1, OUT_OF_FOCUS)
-        return self.untied(best / self.availability.price.min() if self.strategy.chooses_teachers else best, 2.0)
+        return self.untied(best / self.prices().min() if self.strategy.chooses_teachers else best, 2.0)
 
 
 def _largest(values: Array, count: int) -> Array:

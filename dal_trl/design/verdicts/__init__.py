@@ -1,0 +1,1 @@
+"""Which side wins a pair, and how surely."""

@@ -1,0 +1,172 @@
+"""Verdicts, and buying labels for the pool's own sake. Every teacher here is simulated."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.special import expit, logit, ndtr
+
+from dal_trl import DualActiveLearner, Responses
+from dal_trl.design.head.blocks import Block, BlockFit
+from dal_trl.design.head.likelihood import Likelihood
+from dal_trl.design.pair_numbers import PairNumbers
+from dal_trl.design.selection.for_labels import error_removed
+from dal_trl.design.verdicts.panel import Ballots, Panel
+from dal_trl.design.verdicts.prompts import best_and_worst, within_prompts
+from dal_trl.errors import InputError
+from dal_trl.evaluation.metrics import hits
+from dal_trl.evaluation.replay import Trial, majority_labels, replay
+
+
+def world(seed, noise, n=1500, shared=0.0):
+    """The features see a third of the margin. `noise` is [judges, categories]; the first teacher is always right."""
+    rng, noise = np.random.default_rng(seed), np.array(noise, float)
+    z, categories = rng.normal(size=(n, 6)), rng.integers(noise.shape[1], size=n)
+    margin = 0.5 * z[:, 0] + rng.normal(size=n)
+    seen = margin[:, None] + shared * rng.normal(size=(n, 1)) + noise.T[categories] * rng.normal(size=(n, len(noise)))
+    terms = {"categories": categories, "trusted": [1] + [0] * len(noise), "cost": [1] + [0.02] * len(noise)}
+    return torch.from_numpy(z), np.c_[margin > 0, seen > 0] * 1.0, terms
+
+
+def told(z, answers, terms, checked=300):
+    learner, (n, m) = DualActiveLearner(z, **terms), answers.shape
+    pairs, teachers = np.r_[:checked, np.repeat(range(n), m - 1)], np.r_[[0] * checked, np.tile(range(1, m), n)]
+    learner.update(pairs, teachers, answers[pairs, teachers])
+    return learner
+
+
+def test_the_panel_reads_votes_as_gaussian_conditioning_does():
+    rng, nothing = np.random.default_rng(0), np.empty(0, int)
+    panel = Panel(np.empty((0, 2)), Ballots(nothing, nothing, np.empty(0)), (4, 1), np.ones(4, bool))
+    panel.lean, panel.load, panel.noise = rng.normal(size=(4, 2)), rng.normal(size=4), rng.uniform(0.2, 1, 4)
+    x, cells, v = rng.normal(size=(1, 2)), np.array([0, 2, 3]), rng.normal(size=3)
+    shared, doubt, alone = panel.read(x, Ballots(np.zeros(3, int), cells, v))
+    load, noise = panel.load[cells], panel.noise[cells]
+    inverse = np.linalg.inv(np.outer(load, load) + np.diag(noise))
+    surprise = inverse @ (v - panel.lean[cells] @ x[0])
+    np.testing.assert_allclose(
+        [*shared, *doubt, *alone], [load @ surprise, 1 - load @ inverse @ load, *noise * surprise]
+    )
+
+
+def test_a_blocks_strength_follows_its_evidence_and_the_fit_is_the_map():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 12))
+    y, zero = (rng.random(400) < expit(x[:, :6] @ rng.normal(size=6))) * 1.0, torch.zeros(12, dtype=torch.float64)
+    blocks = [Block(np.arange(6), 0.3), Block(np.arange(6, 12), 0.3)]
+    likelihood = Likelihood(torch.from_numpy(x), np.ones(400), y, np.zeros(400), np.ones(400))
+    for _ in range(4):
+        BlockFit(likelihood, zero, torch.outer(zero, zero), blocks, zero).retune()
+    found = BlockFit(likelihood, zero, torch.outer(zero, zero), blocks, zero)
+    precision, chance = 1 / np.repeat([block.variance for block in blocks], 6), expit(x @ found.theta.numpy())
+    assert blocks[0].variance > 0.3**2 > 3 * blocks[1].variance
+    assert np.abs(x.T @ (chance - y) + precision * found.theta.numpy()).max() < 1e-5
+    hessian = x.T * chance * (1 - chance) @ x + np.diag(precision)
+    np.testing.assert_allclose(found.covariance.matrix(), np.linalg.inv(hessian), atol=1e-8)
+
+
+def test_the_error_that_an_answer_removes_matches_sampling():
+    after = 0.6 + 0.12 * np.random.default_rng(0).normal(size=400_000)
+    assert error_removed(np.array(0.6), np.array(0.12)) == pytest.approx(
+        0.4 - np.minimum(after, 1 - after).mean(), abs=1e-3
+    )
+
+
+def test_votes_on_two_pairs_of_a_prompt_speak_of_the_third_as_sampling_says():
+    mu, e = np.array([0.3, 0.1, -0.2]), np.random.default_rng(0).normal(size=(3, 400_000)) / np.sqrt(2)
+    wins = mu[:, None] + e[[1, 2, 2]] - e[[0, 0, 1]] > 0
+    unvoted, said = logit(ndtr(mu)), np.array([4.0, 0, 4.0])
+    found = within_prompts(PairNumbers([3]), unvoted[:], unvoted + said, said > 0)[0]
+    assert expit(found[1]) == pytest.approx(np.average(wins[1], weights=np.exp(said @ wins)), abs=0.06)
+    assert best_and_worst(3, expit(found)) == (2, 0)
+
+
+def test_verdicts_are_calibrated_and_copies_of_a_judge_count_once():
+    z, answers, terms = world(0, [[1.0]], n=4000)
+    copies = {"trusted": [1] + [0] * 4, "cost": None, "categories": None}
+    one, four = (
+        told(z, *both, 600).verdicts().numpy()[600:]
+        for both in ((answers, terms), (answers[:, [0, 1, 1, 1, 1]], copies))
+    )
+    for verdicts in (one, four):
+        right = hits((verdicts - 0.5) * (answers[600:, 0] - 0.5)).mean()
+        assert np.maximum(verdicts, 1 - verdicts).mean() == pytest.approx(right, abs=0.06)
+    assert np.abs(one - four).mean() < 0.03
+
+
+def test_judges_are_rated_by_category_and_never_overturn_the_trusted():
+    z, answers, terms = world(0, [[0.2, 5], [5, 0.2], [1, 1]])
+    learner = told(z, answers, terms)
+    table = learner.rationality.numpy()
+    assert table[1, 0] > table[1, 1] + 0.3 and table[2, 1] > table[2, 0] + 0.3
+    sure = int(learner.verdicts()[300:].argmax()) + 300
+    learner.update([sure], [0], [0.0])
+    assert 0.02 < learner.verdicts()[sure] < 0.2
+
+
+@pytest.mark.parametrize("scale", [0.01, 5.0])
+def test_the_scale_of_a_soft_vote_is_learned(scale):
+    z, answers, terms = world(0, [[1.0]], n=600)
+    gap = (2 * answers[:, 1] - 1) * np.random.default_rng(1).uniform(0.1, 3, 600)
+    usual, scaled = (told(z, np.c_[answers[:, 0], expit(size * gap)], terms).verdicts() for size in (1, scale))
+    torch.testing.assert_close(usual, scaled, atol=1e-3, rtol=0)
+
+
+def test_the_goal_of_labels_beats_the_majority_and_sends_people_where_judges_leave_doubt():
+    z, answers, terms = world(0, [[0.3, 4], [4, 0.3], [2, 2], [2, 2], [9, 9]], shared=0.4)
+    learner = next(replay(Trial(z, answers, z, terms), {"goal": "labels"}, [300], 0, by_cost=True))
+    cost, trusted, labels = np.array(terms["cost"]), np.array(terms["trusted"], bool), learner.labels
+    baseline = majority_labels(answers, cost, trusted, 300, np.random.default_rng(0), on_splits=True)
+    ours, theirs = (
+        hits((found - 0.5) * (answers[:, 0] - 0.5)).mean() for found in (learner.verdicts().numpy(), baseline)
+    )
+    assert ours > theirs + 0.03 and cost[labels.teachers].sum() <= 300 + 1e-6
+    asked = np.zeros((6, 2))
+    np.add.at(asked, (labels.teachers, terms["categories"][labels.pairs]), 1)
+    assert asked[1, 0] > asked[1, 1] and asked[2, 1] > asked[2, 0] and asked[5].sum() < asked[1].sum()
+    chosen = np.setdiff1d(labels.pairs[labels.teachers == 0], learner.random_pairs)
+    assert np.isin(chosen, labels.pairs[labels.teachers > 0]).mean() > 0.95
+
+
+def test_with_n_responses_the_spend_goes_to_each_prompts_best_and_worst():
+    rng, numbers = np.random.default_rng(0), PairNumbers([8] * 40)
+    features = rng.normal(size=(320, 4))
+    quality, (prompt, a, b) = (
+        (0.3 * features[:, 0] + rng.normal(size=320)).reshape(40, 8),
+        numbers.located(np.arange(1120)),
+    )
+    answers, z = (
+        (quality[prompt, b] > quality[prompt, a])[:, None] * 1.0,
+        Responses(torch.from_numpy(features), [8] * 40),
+    )
+
+    def found(strategy):
+        verdicts = next(
+            replay(Trial(z, answers, z), {"goal": "labels", "strategy": strategy}, [400], 0, 40)
+        ).verdicts()
+        ends = np.array([best_and_worst(8, one) for one in verdicts.numpy().reshape(40, 28)])
+        return (ends == np.c_[quality.argmax(1), quality.argmin(1)]).mean()
+
+    assert found("dual") > found("random") + 0.15
+
+
+@pytest.mark.parametrize("terms", [{"trusted": None}, {"trusted": [1, 0, 0]}])
+def test_a_small_pool_is_used_up_without_asking_anyone_twice(terms):
+    z, answers, _ = world(0, [[1.0], [1.0]], n=12)
+    labels = next(replay(Trial(z, answers, z, terms), {"goal": "labels"}, [100], 0, 7)).labels
+    assert len(set(zip(labels.pairs, labels.teachers, strict=True))) == len(labels) == 36
+
+
+def test_random_pairs_are_a_share_of_the_trusted_labels_whatever_the_answers():
+    z, answers, _ = world(0, [[1.0]])
+    first, second = (
+        next(replay(Trial(z, y, z), {"random_share": 0.5}, [100], 0, 20)) for y in (answers[:, :1], answers[::-1, :1])
+    )
+    assert 50 <= len(first.random_pairs) < 56 and (first.random_pairs[:50] == second.random_pairs[:50]).all()
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"), [({"goal": "both"}, "reward, labels"), ({"random_share": 2}, "from 0 to 1")]
+)
+def test_bad_settings(settings, message):
+    with pytest.raises(InputError, match=message):
+        DualActiveLearner(torch.ones(4, 2), **settings)
