@@ -29,6 +29,11 @@ def head_weight(model: nn.Module) -> Tensor:
         return head.weight.detach()[0].cpu().double()
 
 
+def head_bias(model: nn.Module) -> float:
+    bias = find_head(model).bias
+    return 0.0 if bias is None else float(bias.detach())
+
+
 @torch.no_grad()
 def set_head(model: nn.Module, theta: Tensor) -> None:
     """Make the model's logit `features @ theta`. Comparisons cannot see a bias, so it is held at zero."""

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,14 +16,17 @@ from transformers import AutoConfig, AutoModel, AutoModelForSequenceClassificati
 from dal_trl._files import PathLike
 from dal_trl._models import placement
 from dal_trl.errors import DalError, InputError, is_out_of_memory
+from dal_trl.features.checkpoint_files import foreign_head
 from dal_trl.features.cutting import cannot_cut, cut_config, readout_model_of, with_readout
-from dal_trl.features.head import has_trained_head, head_name, is_quantised
+from dal_trl.features.head import find_head, has_trained_head, head_name, is_quantised, set_head
 from dal_trl.features.modeling_readout import ReadoutConfig, ReadoutForSequenceClassification
 from dal_trl.features.readout import Readout, ReadoutChoice
 
 logger = logging.getLogger(__name__)
 
 ADAPTER_CONFIG = "adapter_config.json"
+# A run with signals keeps its model in this folder. Its own config has a type that no loader knows, and prints.
+FEATURES_FOLDER, NEEDS_SIGNALS = "features-only", "a_reward_with_signals__load_it_with_dal_trl.PessimisticReward"
 _HUB_SETTINGS = ("revision", "cache_dir", "token", "subfolder", "local_files_only", "trust_remote_code")
 
 
@@ -65,7 +69,11 @@ def load_tokenizer(name: PathLike, model: Any, **model_kwargs: Any) -> Any:
 
 
 def load_classifier(
-    name: PathLike, device: Any = None, readout: ReadoutChoice | None = None, **model_kwargs: Any
+    name: PathLike,
+    device: Any = None,
+    readout: ReadoutChoice | None = None,
+    must_be_trained: bool = False,
+    **model_kwargs: Any,
 ) -> tuple[Any, Any]:
     """A model with one output, in eval mode, and its tokenizer. An adapter is loaded onto its base."""
     adapter = Path(name) / ADAPTER_CONFIG
@@ -78,7 +86,12 @@ def load_classifier(
         raise _adapter_cannot_move(name)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)  # layers that the checkpoint lacks, so that cached features hold
-        model = load_model(base, readout or ReadoutChoice(), **model_kwargs).model
+        loaded = load_model(base, readout or ReadoutChoice(), **model_kwargs)
+    if must_be_trained and not (loaded.has_trained_head or adapter.is_file()):
+        raise InputError(
+            f"{name} has no trained head with one output, so its scores would be noise. Give a reward model."
+        )
+    model = loaded.model
     tokenizer = load_tokenizer(name, model, **({} if adapter.is_file() else model_kwargs))
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token or tokenizer.unk_token
     model.config.get_text_config().pad_token_id = tokenizer.pad_token_id
@@ -99,6 +112,11 @@ def _from_name(name: str, choice: ReadoutChoice, model_kwargs: dict[str, Any]) -
         saved = PreTrainedConfig.get_config_dict(name, **hub)[0]
     except OSError:
         saved = {}  # an adapter, or no model at all: the loader says which
+    if saved.get("model_type") == NEEDS_SIGNALS:
+        raise InputError(
+            f"{name} is a run with signals, and the model alone is only a part of its reward. Open it with "
+            f"`PessimisticReward.from_pretrained`. The part is in its folder {FEATURES_FOLDER!r}."
+        )
     if saved.get("model_type") == ReadoutConfig.model_type:
         own_kwargs = {key: value for key, value in model_kwargs.items() if key != "trust_remote_code"}
         model = ReadoutForSequenceClassification.from_pretrained(name, **own_kwargs)
@@ -106,7 +124,10 @@ def _from_name(name: str, choice: ReadoutChoice, model_kwargs: dict[str, Any]) -
     if choice != ReadoutChoice():
         config = AutoConfig.from_pretrained(name, **hub)
         if (readout := choice.applied_to(Readout.of(config))) != Readout.of(config):
-            if any(kind.endswith("ForSequenceClassification") for kind in config.architectures or []):
+            is_reward_model = any(
+                re.search("ForSequenceClassification|Reward", kind) for kind in config.architectures or []
+            )
+            if is_reward_model or foreign_head(name, config, set(), hub) is not None:
                 _warn_of_lost_head()
             return _cut(name, config, readout, model_kwargs)
     model, report = AutoModelForSequenceClassification.from_pretrained(
@@ -119,6 +140,17 @@ def _from_name(name: str, choice: ReadoutChoice, model_kwargs: dict[str, Any]) -
     if resized:
         logger.warning("%s is a classifier with several labels. Its head is replaced by one with one output.", name)
     fresh = set(report["missing_keys"]) | resized
+    unread = set(report["unexpected_keys"])
+    if f"{head}.weight" in fresh and not resized:
+        found = foreign_head(name, model.config, unread, hub)
+        if found is not None and len(found) == find_head(model).in_features:
+            logger.info("The checkpoint keeps its trained head under another name, and that head is used.")
+            set_head(model, found)
+            return LoadedModel(model, True, fresh)
+        if lost := sorted(key for key in unread if re.search("value|reward|regress|gating|v_head", key.split(".")[0])):
+            logger.warning(
+                "The checkpoint's head (%s) is of a kind that cannot be used, so a new one is fitted.", lost[0]
+            )
     is_adapter = bool(getattr(model, "peft_config", None))
     return LoadedModel(model, has_trained_head(model) if is_adapter else f"{head}.weight" not in fresh, fresh)
 

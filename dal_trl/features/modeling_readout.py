@@ -73,6 +73,13 @@ class ReadoutForSequenceClassification(PreTrainedModel):
     def set_input_embeddings(self, value: nn.Module) -> None:
         self.model.set_input_embeddings(value)
 
+    def resize_token_embeddings(self, *args: Any, **kwargs: Any) -> nn.Module:
+        """Tokens that are added count as no characters, as special ones do."""
+        embeddings = self.model.resize_token_embeddings(*args, **kwargs)
+        self.config.get_text_config().vocab_size = size = len(embeddings.weight)
+        self.token_characters = nn.functional.pad(self.token_characters, (0, size - len(self.token_characters)))
+        return embeddings
+
     def forward(
         self, input_ids: Tensor, attention_mask: Tensor | None = None, response_start: Any = None, **_: Any
     ) -> SequenceClassifierOutput:

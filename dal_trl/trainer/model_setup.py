@@ -1,6 +1,7 @@
 """The model that `RewardTrainer` is handed: loaded at its read-out, with PEFT settings that save all it relies on."""
 
 import copy
+import dataclasses
 import logging
 import os
 from collections.abc import Iterator
@@ -14,20 +15,34 @@ from peft.utils import ModulesToSaveWrapper
 from transformers import set_seed
 
 from dal_trl.errors import InputError
+from dal_trl.features.checkpoint_files import differs_from_checkpoint
 from dal_trl.features.head import find_head, head_name, is_quantised
 from dal_trl.features.loading import LoadedModel, load_model, load_tokenizer
 from dal_trl.features.readout import Readout, ReadoutChoice
 from dal_trl.trainer.config import ActiveRewardConfig
+from dal_trl.trainer.padding import choose_pad_token
 
 logger = logging.getLogger(__name__)
+
+GRADIENT_SETTINGS = (
+    "learning_rate",
+    "num_train_epochs",
+    "max_steps",
+    "weight_decay",
+    "warmup_steps",
+    "lr_scheduler_type",
+)
 
 
 @dataclass
 class ModelSetup:
+    """`lacks_base` says that no checkpoint is the base of its adapter: it was cut, or changed in memory."""
+
     model: Any
     tokenizer: Any
     peft_config: Any
     has_trained_head: bool
+    lacks_base: bool
 
 
 def resolve_tuning(tune: str | None, model: Any, peft_config: Any) -> str:
@@ -62,10 +77,18 @@ def set_up_model(
         )
     if not (args.pad_token or args.eos_token or tokenizer.pad_token or tokenizer.eos_token):
         raise InputError("The tokenizer has neither a pad token nor an EOS. Set `pad_token` to one of its tokens.")
+    if not (args.pad_token or args.eos_token):
+        has_pooling_of_its_own = not Readout.of(model.config).is_stock or not hasattr(model, "score")
+        choose_pad_token(model, tokenizer, args.output_dir, loaded.has_trained_head or has_pooling_of_its_own)
     if not model.base_model.supports_gradient_checkpointing:
         args.gradient_checkpointing = args.activation_checkpointing = False  # TRL has it on by default
     _log_readout(Readout.of(model.config), loaded.has_trained_head)
-    return ModelSetup(model, tokenizer, _adapter(loaded, args.tune, peft_config), loaded.has_trained_head)
+    _log_unused_settings(args)
+    adapter = _adapter(loaded, args.tune, peft_config)
+    lacks_base = (adapter is not None or isinstance(model, PeftModel)) and (
+        not Readout.of(model.config).is_trls or (not is_name and differs_from_checkpoint(model))
+    )
+    return ModelSetup(model, tokenizer, adapter, loaded.has_trained_head, lacks_base)
 
 
 def check_head_is_saved(model: Any) -> None:
@@ -140,6 +163,17 @@ def _fresh_modules(loaded: LoadedModel) -> list[str]:
         weights = set() if loaded.has_trained_head else set(names)
     owners = {name.rpartition(".")[0] for name in weights} | {head_name(model)}
     return sorted(name for name in owners if name and name.split(".")[0] not in ("score", "classifier"))
+
+
+def _log_unused_settings(args: ActiveRewardConfig) -> None:
+    defaults = {field.name: field.default for field in dataclasses.fields(args)}
+    given = [name for name in GRADIENT_SETTINGS if name in defaults and getattr(args, name) != defaults[name]]
+    if given and args.tune == "head":
+        logger.warning(
+            "Only the head is trained, and it is solved exactly, so this has no effect: %s. To tune the backbone, "
+            "set tune='lora' or tune='full'.",
+            ", ".join(given),
+        )
 
 
 def _log_readout(readout: Readout, has_trained_head: bool) -> None:

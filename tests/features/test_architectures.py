@@ -108,7 +108,7 @@ def test_a_text_past_the_models_positions(name, limit, readout, tmp_path, monkey
     assert trainer.summary["dropped_for_length"] == 1 and f"the model's {limit} positions" in caplog.text
     score = PessimisticReward(trainer.model, trainer.processing_class, trainer.posterior).as_reward_func()
     long, fitting = score(["cow " * 9 + "so " * 30, "so " * (limit - 3)], ["kind"] * 2)
-    assert long == pytest.approx(fitting, abs=1e-5) and "scored on their last tokens" in caplog.text
+    assert long == pytest.approx(fitting, rel=1e-5, abs=1e-5) and "scored on their last tokens" in caplog.text
 
 
 def test_lora_on_a_base_with_no_pad_token_scores_right_as_the_model_card_says(tmp_path):

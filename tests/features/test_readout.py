@@ -225,7 +225,7 @@ def test_a_trained_head_moves_only_when_told_to(middle_run, finished_run, tmp_pa
 
 def test_a_model_in_memory_is_cut_like_one_by_name(deep, middle_run, tmp_path):
     model = AutoModelForSequenceClassification.from_pretrained(deep, num_labels=1)
-    trainer = trained(model, tmp_path, readout="middle", label_budget=60)
+    trainer = trained(model, tmp_path, readout="middle", label_budget=60, random_share=0)
     torch.testing.assert_close(
         trainer.posterior.theta, PessimisticReward.from_pretrained(middle_run).posterior.theta, atol=1e-3, rtol=1e-3
     )
