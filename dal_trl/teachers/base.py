@@ -101,6 +101,10 @@ class Teacher:
         """The records of the pool that it can be asked about."""
         return [row for row, record in enumerate(pool) if self.can_answer(record)]
 
+    def questions(self, pair: Pair) -> list[str]:
+        """For a model that is prompted, the text of each request about a pair."""
+        return []
+
     def answers(self, pairs: list[Pair]) -> Iterator[dict[int, Any]]:
         """Replies by their index in `pairs`, in any order: each item holds those that have just arrived."""
         assert self.ask is not None

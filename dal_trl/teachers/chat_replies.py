@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
@@ -14,8 +15,16 @@ _TOO_LONG = re.compile(
     r"|(reduce|exceeds?|longer than)[^.]{0,60}(length|tokens|context)|input validation error.*tokens"
 )
 _REFUSED = re.compile(r"invalid_prompt|moderation|flagged|content[ _-]?(filter|policy|management)|safety|guardrail")
-# Shorter questions fit every server's context.
+_FILTERED = re.compile(r"content_filter|safety|prohibited_content|blocklist|recitation|spii|refusal", re.IGNORECASE)
+# Questions of fewer bytes fit every server's context.
 _SHORTEST_CUT = 2000
+# Scripts that put no spaces between words: Chinese and Japanese, and then Thai, Lao, Myanmar and Khmer.
+_IDEOGRAPHS, _UNSPACED = (
+    re.compile("[\u3040-\u30ff\u3400-\u9fff]"),
+    re.compile("[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]"),
+)
+
+Reader = Callable[[str, dict[str, Any]], float | None]
 
 
 class Kind(Enum):
@@ -59,16 +68,24 @@ def complaint(text: str) -> str:
     )
 
 
-def outcome_of(status: int, text: str, question: str) -> Outcome:
-    return replace(_meaning(status, text, question), status=status)
+def outcome_of(status: int, text: str, question: str, read: Reader | None = None) -> Outcome:
+    """`read` finds the answer in a reply's text and its choice; by default, a verdict on two responses."""
+    return replace(_meaning(status, text, question, read or _verdict), status=status)
 
 
-def _meaning(status: int, text: str, question: str) -> Outcome:
+def _meaning(status: int, text: str, question: str, read: Reader) -> Outcome:
     body = parsed(text)
     choices = body.get("choices")
     choice = choices[0] if isinstance(choices, list) and choices and isinstance(choices[0], dict) else {}
     if status >= 300 or body.get("error") or choice.get("error") or choice.get("finish_reason") == "error":
         return _failure(status, json.dumps({"error": choice["error"]}) if choice.get("error") else text)
+    feedback = body.get("promptFeedback") or body.get("prompt_feedback")
+    stop = str(
+        choice.get("finish_reason") or (feedback.get("blockReason") if isinstance(feedback, dict) else "") or ""
+    )
+    is_filtered = bool(_FILTERED.match(stop))
+    if is_filtered and not isinstance(choice.get("message"), dict):
+        return Outcome(Kind.PASS, reason="refused", said=stop)
     if not isinstance(message := choice.get("message"), dict):
         return Outcome(Kind.SERVER_FAULT, reason="the reply is not a chat completion", said=f"{status} {text}")
     content = message.get("content") or ""
@@ -78,11 +95,11 @@ def _meaning(status: int, text: str, question: str) -> Outcome:
         return Outcome(Kind.PASS, reason="too long", said="the server read only a part of the question")
     ran_out = choice.get("finish_reason") == "length"
     # In a reply that was cut off, a last "A" may be the start of a sentence.
-    verdict = read_verdict(content.strip().partition("\n")[0] if ran_out and "</think>" not in content else content)
+    verdict = read(content.strip().partition("\n")[0] if ran_out and "</think>" not in content else content, choice)
     if verdict is not None:
-        return Outcome(Kind.VERDICT, _refined(verdict, choice))
-    if choice.get("finish_reason") == "content_filter" or message.get("refusal"):
-        return Outcome(Kind.PASS, reason="refused", said=str(message.get("refusal") or "content_filter"))
+        return Outcome(Kind.VERDICT, verdict)
+    if is_filtered or message.get("refusal"):
+        return Outcome(Kind.PASS, reason="refused", said=str(message.get("refusal") or stop))
     if ran_out:
         return Outcome(Kind.CUT_OFF, reason="the reply was cut off", said=repr(content))
     return Outcome(Kind.UNCLEAR, reason="no verdict in the reply", said=repr(content))
@@ -105,17 +122,28 @@ def _failure(status: int, text: str) -> Outcome:
 def _was_cut(question: str, usage: Any) -> bool:
     """Some servers cut a long question to their context and say nothing; only their count of tokens shows it."""
     count = usage.get("prompt_tokens") if isinstance(usage, dict) else None
-    if not isinstance(count, int) or not count or len(question) < _SHORTEST_CUT:
+    if not isinstance(count, int) or not count or len(question.encode(errors="replace")) < _SHORTEST_CUT:
         return False
     fills_a_context = count >= 500 and 2 ** math.ceil(math.log2(count)) - count <= 4
-    return count < 0.75 * len(question.split()) or (fills_a_context and len(question) > 5 * count)
+    # Indentation and rules of one character take next to no tokens.
+    text = re.sub(r"(\W)\1+", r"\1", question)
+    text, ideographs = _IDEOGRAPHS.subn(" ", text)
+    text, rest = _UNSPACED.subn(" ", text)
+    pieces = re.findall(r"[^\W\d]{1,16}|\d{1,3}", text)
+    fewest = 0.75 * max(len(pieces), len(text.split()) / 2) + ideographs / 2.2 + rest / 5
+    usual = max(len(text.replace(" ", "")) / 4.2, 1.05 * len(pieces)) + ideographs / 1.5 + rest / 3
+    return count < fewest or (fills_a_context and count < usual)
 
 
-def _refined(verdict: float, choice: dict[str, Any]) -> float:
+def _verdict(content: str, choice: dict[str, Any]) -> float | None:
+    return None if (verdict := read_verdict(content)) is None else refined(verdict, choice, VERDICTS)
+
+
+def refined(verdict: float, choice: dict[str, Any], values: Mapping[str, float]) -> float:
     """Probabilities only refine a readable verdict: an "A" that starts a sentence is no vote."""
     try:
-        (stated,) = (token for token in choice["logprobs"]["content"] if VERDICTS.get(_word(token), -1) == verdict)
-        rivals = [(VERDICTS[_word(t)], math.exp(t["logprob"])) for t in stated["top_logprobs"] if _word(t) in VERDICTS]
+        (stated,) = (token for token in choice["logprobs"]["content"] if values.get(_word(token), -1) == verdict)
+        rivals = [(values[_word(t)], math.exp(t["logprob"])) for t in stated["top_logprobs"] if _word(t) in values]
         return sum(value * chance for value, chance in rivals) / sum(chance for _, chance in rivals)
     except (KeyError, TypeError, ValueError, ZeroDivisionError):
         return verdict

@@ -47,11 +47,14 @@ class LocalJudge(Teacher):
         if self._letters[0][:-1] != self._letters[1][:-1] or self._letters[0] == self._letters[1]:
             raise InputError(f"Teacher {self.name!r}: its tokenizer cannot tell A from B. Use another model.")
 
+    def questions(self, pair: Pair) -> list[str]:
+        return [question(pair, self.rubric, swapped) for swapped in (False, True)]
+
     def answers(self, pairs: list[Pair]) -> Iterator[dict[int, Any]]:
         if not hasattr(self, "_letters"):
             self.prepare([])
         for index, pair in enumerate(pairs):
-            orders = [self._second_wins(question(pair, self.rubric, swapped)) for swapped in (False, True)]
+            orders = [self._second_wins(text) for text in self.questions(pair)]
             if None in orders:
                 self.pass_reasons[pair.id] = "too long"
             yield {index: both_orders(*orders)}

@@ -11,7 +11,7 @@ from dal_trl._lazy import import_extra
 from dal_trl.data.records import Pair, Record
 from dal_trl.errors import InputError, TeacherError
 from dal_trl.teachers.base import DEFAULT_RUBRIC, Teacher
-from dal_trl.teachers.chat_replies import Kind, Outcome, complaint, outcome_of, parsed
+from dal_trl.teachers.chat_replies import Kind, Outcome, Reader, complaint, outcome_of, parsed
 from dal_trl.teachers.chat_request import ChatRequest
 from dal_trl.teachers.judging import both_orders, question
 
@@ -38,6 +38,7 @@ class OpenAIJudge(Teacher):
 
     kind = "openai"
     trusted = False
+    reader: Reader | None = None
 
     def __init__(
         self,
@@ -84,6 +85,10 @@ class OpenAIJudge(Teacher):
         if not self._key() and not (own_server and self.api_key_env == DEFAULT_KEY_VARIABLE):
             raise InputError(f"Teacher {self.name!r} has no key. Set the environment variable named by `api_key_env`.")
 
+    def questions(self, pair: Pair) -> list[str]:
+        """What is sent about a pair: one request each."""
+        return [question(pair, self.rubric, swapped) for swapped in (False, True)]
+
     def answers(self, pairs: list[Pair]) -> Iterator[dict[int, Any]]:
         """After a failure or Ctrl-C no new pair is begun, but those under way are waited for: they are paid."""
         self.prepare([])
@@ -117,7 +122,7 @@ class OpenAIJudge(Teacher):
                     and not (works or failure)
                     and (len(unclear) >= UNCLEAR_BEFORE_CHECK or not (running or waiting))
                 ):
-                    works = self._ask(client, question(EASY_PAIR, self.rubric, False)).kind is Kind.VERDICT
+                    works = self._ask(client, self.questions(EASY_PAIR)[0]).kind is Kind.VERDICT
                     failure = None if works else self._set_up_wrongly(next(iter(unclear.values())))
                 if works:
                     settled, unclear = unclear | settled, {}
@@ -138,19 +143,19 @@ class OpenAIJudge(Teacher):
 
     def _judge(self, client: Any, pair: Pair) -> Outcome:
         orders = []
-        for swapped in (False, True):
-            outcome = self._ask_despite_faults(client, question(pair, self.rubric, swapped))
+        for text in self.questions(pair):
+            outcome = self._ask_despite_faults(client, text)
             if outcome.kind is not Kind.VERDICT:
                 return outcome
             orders.append(outcome.verdict)
-        return Outcome(Kind.VERDICT, both_orders(*orders))
+        return Outcome(Kind.VERDICT, both_orders(*orders) if len(orders) == 2 else orders[0])
 
     def _ask_despite_faults(self, client: Any, text: str) -> Outcome:
         outcome = self._ask(client, text)
         if outcome.kind is Kind.SERVER_FAULT and outcome.status == 500:
             # A server that fails on this pair before and after it answers another would stop every rerun here.
             once = client.with_options(max_retries=0)
-            easy = question(EASY_PAIR, self.rubric, False)
+            easy = self.questions(EASY_PAIR)[0]
             for _ in range(2):
                 if outcome.kind is not Kind.SERVER_FAULT or self._send(once, easy).kind is not Kind.VERDICT:
                     break
@@ -184,7 +189,7 @@ class OpenAIJudge(Teacher):
                 response = error.response
             except self._openai.OpenAIError as error:
                 return Outcome(Kind.SERVER_FAULT, reason="no reply", said=f"{type(error).__name__}: {error}")
-            body, outcome = parsed(response.text), outcome_of(response.status_code, response.text, text)
+            body, outcome = parsed(response.text), outcome_of(response.status_code, response.text, text, self.reader)
             if isinstance(usage := body.get("usage"), dict):
                 with self._counting:
                     self.tokens.update({part: usage.get(f"{part}_tokens") or 0 for part in ("prompt", "completion")})
