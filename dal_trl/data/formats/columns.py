@@ -48,6 +48,7 @@ class ReadOptions:
     answers: Mapping[str, str] = field(default_factory=dict)
     shape: str | None = None
     checks_columns: bool = True
+    keeps_other_columns: bool = False
 
     @staticmethod
     def from_flags(

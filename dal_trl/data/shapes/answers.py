@@ -12,6 +12,8 @@ _WORDS = {
     **dict.fromkeys(["b", "right", "second", "response b", "model b", "option b", "answer b"], 1.0),
     **dict.fromkeys(["tie", "tied", "equal", "same", "draw", "tie (bothbad)", "tie (inconsistent)", "both bad"], 0.5),
 }
+# AlpacaEval 2 gives 1 plus the chance that the second response is better.
+BETWEEN = "1.x"
 PASSES = {"pass", "skip", "skipped"}
 BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"}
 
@@ -28,6 +30,8 @@ def meaning_of(value: Any, meanings: Mapping[str, str]) -> Any:
     for given, meaning in meanings.items():
         if word == answer_word(given):
             return meaning
+    if BETWEEN in meanings and re.fullmatch(r"1\.\d+", word):
+        return float(word) - 1
     if meanings and re.fullmatch(r"-?[\d.]+", word):
         known = " ".join(f"{given}={meaning}" for given, meaning in meanings.items())
         raise InputError(f"{word} is not among the answers {known}. Give its meaning with --answers.")

@@ -12,6 +12,10 @@ from dal_trl.data.records import Text
 from dal_trl.errors import InputError
 
 _LISTED_TURNS = re.compile(r"""\[\s*\{\s*["'](role|content|from|value)["']\s*:""")
+_PRINTED_TOKEN = re.compile(
+    r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+"|array\(|,\s*dtype=[^)]*|\.\.\.|[-+]?[\w.]+(?:(?<=e)[-+]\d+)?|\S""",
+    re.DOTALL,
+)
 _SHAREGPT_ROLES = {"human": "user", "gpt": "assistant", "function_call": "assistant", "observation": "tool"}
 
 
@@ -43,10 +47,10 @@ def number_cell(value: Any, column: str) -> float | None:
 
 
 def structured_cell(value: Any, column: str) -> Any:
-    """A list or a mapping, which a spreadsheet holds as JSON or as Python prints it."""
+    """A list or a mapping, which a spreadsheet holds as JSON or as Python or numpy prints it."""
     if not isinstance(value, str):
         return value
-    for parse in (json.loads, ast.literal_eval):
+    for parse in (json.loads, _as_printed):
         try:
             return parse(value.strip() or "null")
         except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
@@ -79,6 +83,19 @@ def template_cells(values: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(found["chat_template_kwargs"] or {}, dict):
         raise InputError('`chat_template_kwargs` must be a mapping, such as {"enable_thinking": false}.')
     return {name: value for name, value in found.items() if value}
+
+
+def _as_printed(text: str) -> Any:
+    """numpy puts no commas between an array's items. Python would refuse that, or join neighbouring strings."""
+    parts, ends_a_value = [], False
+    for token in _PRINTED_TOKEN.findall(text):
+        if token == "...":
+            raise ValueError("numpy left out the middle of a long array")
+        token = {"array(": "(", "nan": "None"}.get(token, "" if re.match(r",\s*dtype=", token) else token)
+        if token:
+            parts.append("," * (ends_a_value and token not in ",:]})") + token)
+            ends_a_value = token not in ",:[{("
+    return ast.literal_eval("".join(parts))
 
 
 def _message(turn: dict[str, Any]) -> dict[str, Any]:

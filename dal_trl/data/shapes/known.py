@@ -1,12 +1,17 @@
 """The shapes of well-known preference sets, each as what our columns are made of."""
 
+import logging
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
+from dal_trl.data.shapes.answers import BETWEEN
+from dal_trl.data.shapes.argilla import argilla_values
 from dal_trl.data.shapes.cells import is_blank, number_cell, structured_cell, text_cell
-from dal_trl.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 Cells = Mapping[str, Any]
 
@@ -21,6 +26,7 @@ class Shape:
         answers: what the label column's values mean.
         others: columns of text that are rightly left unread.
         is_chat: a prompt that is a string is a user's turn, after any `system` and `history`.
+        rest: more of our columns, where it depends on the row which they are.
     """
 
     name: str
@@ -29,6 +35,7 @@ class Shape:
     answers: Mapping[str, str] = field(default_factory=dict)
     others: str = ""
     is_chat: bool = True
+    rest: Callable[[Cells], dict[str, Any]] | None = None
 
     @property
     def required(self) -> set[str]:
@@ -106,14 +113,28 @@ def _multipref_votes(row: Cells) -> dict[str, Any]:
     return {vote["evaluator"]: words.get(vote["overall_pref"], vote["overall_pref"]) for vote in votes}
 
 
-def _argilla_votes(row: Cells) -> dict[str, Any]:
-    questions = [name.removesuffix(".users") for name in row if name.endswith(".responses.users")]
-    ours = [name for name in questions if name == "preference.responses"] or questions
-    if len(ours) > 1:
-        raise InputError(f"the export has several questions ({', '.join(ours)}). Name ours `preference`.")
-    answers, users = _nested(row, ours[0]), _nested(row, f"{ours[0]}.users")
-    states = _nested(row, f"{ours[0]}.status") or ["submitted"] * len(users)
-    return {user: answer for user, answer, state in zip(users, answers, states, strict=True) if state == "submitted"}
+def _numbered(row: Cells, stem: str) -> list[Any]:
+    """The cells of stem_1, stem_2 and so on, for each response's number."""
+    numbers = sorted(int(found[1]) for name in row if (found := re.fullmatch(r"response_?(\d+)", name)))
+    return [row.get(f"{stem}_{number}", row.get(f"{stem}{number}")) for number in numbers]
+
+
+def _if_any(cells: list[Any]) -> list[Any] | None:
+    return None if all(map(is_blank, cells)) else cells
+
+
+def _ultrafeedback_scores(row: Cells) -> list[Any]:
+    if any(one.get("fine-grained_score") is None for one in _nested(row, "completions")):
+        _warn_of_overall_score()
+    return _each("completions", "fine-grained_score", "overall_score")(row)
+
+
+@cache
+def _warn_of_overall_score() -> None:
+    logger.warning(
+        "This UltraFeedback has only `overall_score`, which is known to give 10 to some of the worst responses. "
+        "Use a release with `fine-grained_score`, or a cleaned one."
+    )
 
 
 def _pair(a: str, b: str) -> dict[str, str]:
@@ -131,7 +152,7 @@ SHAPES = [
         {
             "prompt": "instruction",
             "responses": _each("completions", "response"),
-            "scores": _each("completions", "fine-grained_score", "overall_score"),
+            "scores": _ultrafeedback_scores,
         },
         needs="completions models",
         others="correct_answers incorrect_answers",
@@ -216,7 +237,7 @@ SHAPES = [
         "AlpacaFarm",
         {"prompt": _instruction, **_pair("output_1", "output_2"), "preference": "preference"},
         needs="instruction",
-        answers={"1": "a", "2": "b", "0": "tie", "1.5": "tie"},
+        answers={"1": "a", "2": "b", "0": "tie", "1.5": "tie", BETWEEN: "b"},
     ),
     Shape(
         "summarize-from-feedback",
@@ -233,7 +254,34 @@ SHAPES = [
         {"id": "comparison_id", "prompt": "text", **_pair("completion_a", "completion_b"), "votes": _multipref_votes},
         needs="normal_worker_annotations",
     ),
-    Shape("Argilla export", {"votes": _argilla_votes}, needs="*.responses.users", is_chat=False),
+    Shape("Argilla export", {}, needs="*.responses.users", is_chat=False, rest=argilla_values),
+    Shape("Argilla's to_json", {}, needs="fields responses", is_chat=False, rest=argilla_values),
+    Shape(
+        "RewardBench 2",
+        {
+            "id": lambda row: None,
+            "prompt": "prompt",
+            "responses": lambda row: [*_nested(row, "chosen"), *_nested(row, "rejected")],
+            "scores": lambda row: [1] * len(_nested(row, "chosen")) + [0] * len(_nested(row, "rejected")),
+            "category": lambda row: row.get("subset"),
+        },
+        needs="chosen rejected num_correct",
+    ),
+    *(
+        Shape(
+            "numbered responses",
+            {
+                "prompt": "prompt",
+                "responses": lambda row: [None if is_blank(one) else one for one in _numbered(row, "response")],
+                "scores": lambda row: row.get("scores") or _if_any(_numbered(row, "score")),
+                "ranks": lambda row: row.get("ranks") or _if_any(_numbered(row, "rank")),
+            },
+            # A label beside them would count from 0 or from 1, and is not guessed at.
+            needs=f"response{gap}1 response{gap}2 -preference -winner -label -vote -votes -answer -chosen -gold",
+            is_chat=False,
+        )
+        for gap in ("_", "")
+    ),
     Shape(
         "distilabel",
         {"prompt": "instruction", "responses": "generations", "scores": lambda row: row.get("ratings")},

@@ -11,7 +11,10 @@ from dal_trl.data.shapes.cells import is_blank, name_cell, number_cell, structur
 from dal_trl.data.shapes.sides import matching_forms, ordered
 from dal_trl.errors import InputError
 
-NEEDED = "`chosen` and `rejected`, `prompt` with `response_a` and `response_b`, or `prompt` with `responses`"
+NEEDED = (
+    "`chosen` and `rejected`, `prompt` with `response_a` and `response_b`, or `prompt` with `responses` or one "
+    "`completion` a row"
+)
 
 
 def pair_record(row: Row, need_text: bool) -> Record:
@@ -35,7 +38,7 @@ def pair_record(row: Row, need_text: bool) -> Record:
     if ranked:
         # Votes and gold on such a row call the chosen side a.
         sides = (a, b) if a or b or tokens is None else tokens
-        record.label = 0.5 if sides[0] == sides[1] else 0.0
+        record.label = 0.5 if sides[0] == sides[1] or values.get("is_level") else 0.0
         chosen_is_b, ordered_digest = ordered(prompt, *sides)
         text_digest = ordered_digest if a or b else None
         if chosen_is_b:

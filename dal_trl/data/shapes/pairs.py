@@ -2,25 +2,32 @@
 
 import logging
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dal_trl.data.formats.columns import ReadOptions
+from dal_trl.data.formats.columns import ReadOptions, tidy
 from dal_trl.data.formats.rows import Row
 from dal_trl.data.pair_pool import as_pairs
 from dal_trl.data.records import OWN_LABELS, Record, digest, plain_text, shown_texts, uniform_from
+from dal_trl.data.shapes.answers import answer_word
+from dal_trl.data.shapes.beside import beside
+from dal_trl.data.shapes.candidates import row_texts
 from dal_trl.data.shapes.cells import is_blank
 from dal_trl.data.shapes.pair_rows import aligned, pair_record
 from dal_trl.data.shapes.recognition import Reading, shaped_rows
 from dal_trl.data.shapes.response_sets import merge_sets, response_set
+from dal_trl.data.shapes.sides import as_messages
 from dal_trl.data.shapes.spellings import unify_names
 from dal_trl.errors import InputError
 
 logger = logging.getLogger(__name__)
 
 SIDES = ("chosen", "rejected", "response_a", "response_b")
+_TOTAL = re.compile(r"(grand |sub-?)?totals?\W*|(sum|count|average|mean|summe|gesamt)\W*", re.IGNORECASE)
+_FIGURE = re.compile(r"[-\d.,\s%]+|=.*|\d+ \w+")
 
 
 @dataclass
@@ -102,11 +109,14 @@ def read_pairs(
     lacking_prompts = 0
     for row in shaped_rows(source, options, limit, result.reading):
         try:
+            row.values = _as_responses(row, result.reading)
             reason = _reason_to_skip(row, is_first=not by_id)
             if not reason:
                 is_set = "responses" in row.values and not any(row.values.get(name) is not None for name in SIDES)
                 record = response_set(row.values) if is_set else pair_record(row, need_text)
                 reason = (_add_set if is_set else _add_pair)(record, row, by_id, copies)
+                if options and options.keeps_other_columns and record.pair.id in by_id and not record.tokens:
+                    by_id[record.pair.id].beside = _beside(row) | by_id[record.pair.id].beside
                 lacking_prompts += _lacks_prompt(record, row)
         except InputError as error:
             raise error if str(error).startswith(row.place) else row.error(str(error)) from None
@@ -124,6 +134,31 @@ def read_pairs(
     if result.skipped:
         logger.warning("Skipped %d rows. The first: %s.", len(result.skipped), result.skipped[0])
     return result
+
+
+def _as_responses(row: Row, reading: Reading) -> dict[str, Any]:
+    """A row with one response is a part of its prompt's set, whatever its id. So are lists of chosen and rejected."""
+    values = row.values
+    if isinstance(listed := values.get("rejected"), list) and listed and all(isinstance(one, str) for one in listed):
+        chosen = values["chosen"] if isinstance(values.get("chosen"), list) else [values.get("chosen")]
+        rest = {name: value for name, value in values.items() if name not in SIDES}
+        return rest | {"responses": chosen + listed, "scores": [1] * len(chosen) + [0] * len(listed)}
+    if "completion" not in values or "prompt" not in values or values.keys() & {*SIDES, "responses"}:
+        return values
+    cells = {tidy(name): value for name, value in row.unread.items()} | values
+    found = values | {"id": None, "responses": [values["completion"]]}
+    for ours, names in (("ranks", ("ranks", "rank")), ("scores", ("scores", "score", "rating", "preference"))):
+        if name := next((name for name in names if name in cells), None):
+            reading.used.add(name)
+            return found | {ours: [{"true": 1, "false": 0}.get(answer_word(cells[name]), cells[name])]}
+    return found
+
+
+def _beside(row: Row) -> dict[str, Any]:
+    prompt, responses = row_texts(row, skips_nulls=True)
+    is_chat = any(isinstance(text, list) for text in (prompt, *responses))
+    texts = [as_messages(text, "assistant") if is_chat and text is not None else text for text in responses]
+    return dict(zip(map(digest, texts), beside(row, len(texts)), strict=True))
 
 
 def _add_pair(record: Record, row: Row, by_id: dict[str, Record], copies: Counter[str]) -> str | None:
@@ -184,6 +219,8 @@ def hold_out_prompts(
 def _reason_to_skip(row: Row, is_first: bool) -> str | None:
     """Notes, totals and the like, which have no responses and no answers; and rows with a null response."""
     values = row.values
+    if _is_totals(row):
+        return "holds totals"
     if "chosen_ids" in values or not is_blank(values.get("responses")):
         return None
     responses = [values[name] for name in (*SIDES, "responses") if name in values]
@@ -191,6 +228,17 @@ def _reason_to_skip(row: Row, is_first: bool) -> str | None:
     if all(map(is_blank, responses + answers)) and (responses or answers or (len(row.raw) == 1 and not is_first)):
         return "holds no pair"
     return "a response is null" if None in responses else None
+
+
+def _is_totals(row: Row) -> bool:
+    """A word such as "Total", and beside it nothing but numbers."""
+    cells = (str(cell).strip() for cell in row.raw.values() if not is_blank(cell))
+    first = next((cell for cell in row.raw.values() if not is_blank(cell)), None)
+    return (
+        isinstance(first, str)
+        and bool(_TOTAL.fullmatch(first.strip()))
+        and all(map(_FIGURE.fullmatch, list(cells)[1:]))
+    )
 
 
 def _merge(kept: Record, later: Record, row: Row) -> bool:

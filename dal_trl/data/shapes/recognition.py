@@ -1,6 +1,7 @@
 """Rows under our column names whatever their shape, and an account of how they were read."""
 
 import logging
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from typing import Any
 
 from dal_trl.data.formats.columns import ALIASES, VOTE_PREFIX, ReadOptions, tidy
 from dal_trl.data.formats.rows import Row, read_rows
-from dal_trl.data.shapes.answers import answer_word, meaning_of, parse_answer
+from dal_trl.data.shapes.answers import BLANKS, answer_word, meaning_of, parse_answer
 from dal_trl.data.shapes.cells import is_blank, structured_cell, text_cell
 from dal_trl.data.shapes.known import SHAPES, Shape
 from dal_trl.errors import InputError
@@ -73,6 +74,8 @@ def shaped_rows(source: Any, options: ReadOptions | None, limit: int | None, rea
         try:
             values, used = _shaped(row, shape, options) if shape else (row.values, set())
             values = _with_letters_as_label(values)
+            if "chosen" in values and _is_level(row.raw, _marks_of_a_tie(header)):
+                values = values | {"is_level": True}
             _check_one_reading(row, values, shape, options)
             if number < ROWS_LOOKED_AT:
                 _note(reading, row, shape, used, explained=bool(meanings))
@@ -104,7 +107,7 @@ def _recognised(header: set[str], options: ReadOptions) -> tuple[Shape | None, M
     if shape is None:
         return None, options.answers
     given = {ours: tidy(theirs) for ours, theirs in options.columns.items()}
-    if given.keys() & TEXT_COLUMNS:
+    if given.keys() & TEXT_COLUMNS and not shape.rest:
         agrees = all(given.get(name, name) == shape.columns.get(name) for name in ("response_a", "preference"))
         return None, options.answers or (shape.answers if agrees else {})
     return shape, options.answers or shape.answers
@@ -117,6 +120,9 @@ def _shaped(row: Row, shape: Shape, options: ReadOptions) -> tuple[dict[str, Any
     values = {name: value for name, value in row.values.items() if name not in replaced or name in options.columns}
     cells.used |= {_tidy(theirs) for theirs, ours in zip(row.raw, row.names, strict=True) if ours in values}
     values |= {ours: cells[theirs] if isinstance(theirs, str) else theirs(cells) for ours, theirs in own.items()}
+    if shape.rest:
+        values.pop("responses", None)
+        values |= {ours: value for ours, value in shape.rest(cells).items() if ours not in options.columns}
     return _as_chat(values, cells) if shape.is_chat else values, cells.used
 
 
@@ -139,6 +145,21 @@ def _as_chat(values: dict[str, Any], cells: _Cells) -> dict[str, Any]:
         prompt = [{"role": ("user", "assistant")[place % 2], "content": text} for place, text in enumerate(texts)]
     prompt = prompt or []
     return values | {"prompt": prompt if prompt[:1] and prompt[0]["role"] == "system" else system + prompt}
+
+
+@lru_cache(64)
+def _marks_of_a_tie(header: tuple[str, ...]) -> list[tuple[str, ...]]:
+    """A column of status, and the columns that hold the score of `chosen` and of `rejected`."""
+    names = {_tidy(name).replace("-", "_"): name for name in header}
+    scores = [name for name in names if "chosen" in name and re.search("score|rating", name)]
+    both = [(names[one], names[other]) for one in scores if (other := one.replace("chosen", "rejected")) in names]
+    return [*both[:1], *([(names["status"],)] if "status" in names else [])]
+
+
+def _is_level(raw: Mapping[str, Any], marks: list[tuple[str, ...]]) -> bool:
+    """Some sets put a row under `chosen` and `rejected` though they rated the two alike."""
+    words = ([answer_word(raw[name]).removesuffix(".0") for name in mark] for mark in marks)
+    return any(one == ["tie"] or (len(one) == 2 and one[0] == one[1] and one[0] not in BLANKS) for one in words)
 
 
 def _with_letters_as_label(values: dict[str, Any]) -> dict[str, Any]:

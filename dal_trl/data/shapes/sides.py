@@ -4,6 +4,7 @@ from bisect import bisect_left
 from typing import Any
 
 from dal_trl.data.records import Text, digest_of_parts, serialised
+from dal_trl.errors import InputError
 
 
 def split_prompt(first: Text, second: Text) -> tuple[Text, Text, Text]:
@@ -33,6 +34,22 @@ def matching_forms(prompt: Text | None, first: Text, second: Text) -> tuple[Text
 
 def as_messages(text: Text, role: str) -> list[dict[str, Any]]:
     return [{"role": role, "content": text}] if isinstance(text, str) else text
+
+
+def with_text_content(turns: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A message's list of parts as its text. Most chat templates would print Python's form of the list."""
+
+    def text_of(part: Any) -> str:
+        if isinstance(part, dict) and (part.get("type") or "text") != "text" and not part.get("text"):
+            raise InputError(
+                f"A message has a part of the type {part['type']!r}, and only text can be read. Leave out such rows."
+            )
+        return part.get("text") or "" if isinstance(part, dict) else str(part)
+
+    return [
+        turn | {"content": "".join(map(text_of, turn["content"]))} if isinstance(turn.get("content"), list) else turn
+        for turn in turns
+    ]
 
 
 def ordered(prompt: Any, chosen: Any, rejected: Any) -> tuple[bool, str]:
