@@ -14,14 +14,21 @@ if TYPE_CHECKING:
     from dal_trl.design.responses import Responses as Responses
     from dal_trl.labelling.roster import load_teachers as load_teachers
     from dal_trl.people.label_studio import LabelStudioPerson as LabelStudioPerson
+    from dal_trl.people.person import PagePerson as PagePerson
     from dal_trl.people.person import Person as Person
     from dal_trl.policy.generation import BestOfNPolicy as BestOfNPolicy
     from dal_trl.policy.reward import PessimisticReward as PessimisticReward
+    from dal_trl.signals.base import ColumnSignal as ColumnSignal
+    from dal_trl.signals.base import Signal as Signal
+    from dal_trl.signals.models import RatingSignal as RatingSignal
+    from dal_trl.signals.models import RewardModelSignal as RewardModelSignal
+    from dal_trl.signals.roster import load_signals as load_signals
     from dal_trl.teachers.base import Teacher as Teacher
     from dal_trl.teachers.local_judge import LocalJudge as LocalJudge
     from dal_trl.teachers.openai_judge import OpenAIJudge as OpenAIJudge
     from dal_trl.teachers.recorded import RecordedTeacher as RecordedTeacher
     from dal_trl.teachers.recorded import SimulatedTeacher as SimulatedTeacher
+    from dal_trl.teachers.reward_model import RewardModelTeacher as RewardModelTeacher
     from dal_trl.trainer.config import ActiveRewardConfig as ActiveRewardConfig
     from dal_trl.trainer.trainer import ActiveRewardTrainer as ActiveRewardTrainer
 
@@ -34,8 +41,12 @@ __getattr__, __all__ = lazy_exports(
         "design.head.posterior": ["Posterior"],
         "policy.generation": ["BestOfNPolicy"],
         "policy.reward": ["PessimisticReward"],
+        "signals.base": ["ColumnSignal", "Signal"],
+        "signals.models": ["RatingSignal", "RewardModelSignal"],
+        "signals.roster": ["load_signals"],
+        "teachers.reward_model": ["RewardModelTeacher"],
         "teachers.base": ["Teacher"],
-        "people.person": ["Person"],
+        "people.person": ["PagePerson", "Person"],
         "design.responses": ["Responses"],
         "people.label_studio": ["LabelStudioPerson"],
         "teachers.local_judge": ["LocalJudge"],

@@ -11,12 +11,13 @@ def reward_parser(command: str, file_help: str | None = None) -> Parser:
     parser = Parser(command, reads_file=bool(file_help))
     parser.add_argument("run", help="Its folder, or its name on the hub.")
     if file_help:
-        parser.add_argument("file", help=file_help)
+        parser.add_data(file_help)
         parser.add_argument("--output", help="A file to write instead of stdout.")
     parser.add_argument("--pessimism", type=_pessimism, help="Standard deviations, or `paper` for the paper's radius.")
     for constant, default in (("c1", 1.0), ("c2", 1.0), ("delta", 0.05)):
         parser.add_argument(f"--{constant}", type=float, default=default, help="For --pessimism paper.")
     parser.add_argument("--length_weight", type=float, default=1.0, help="The share of the length term that is kept.")
+    parser.add_argument("--signals", help="A YAML file with the run's signals that cannot be rebuilt from it.")
     add_loading_flags(parser)
     return parser
 
@@ -31,6 +32,7 @@ def load_reward(args: argparse.Namespace, progress: bool = True) -> Any:
         c2=args.c2,
         delta=args.delta,
         length_weight=args.length_weight,
+        signals=args.signals,
         **given,
         **loading_settings(args),
     )

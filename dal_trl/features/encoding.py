@@ -11,7 +11,7 @@ import torch
 from jinja2 import TemplateError
 
 from dal_trl.data.records import Record, Text, plain_text
-from dal_trl.data.shapes.sides import as_messages
+from dal_trl.data.shapes.sides import as_messages, with_text_content
 from dal_trl.design.arrays import Array
 from dal_trl.errors import InputError
 from dal_trl.features.architectures import position_limit
@@ -26,10 +26,22 @@ Template = dict[str, Any]
 
 
 class Encoded(NamedTuple):
-    """A text's token ids, and how many come before its response. `start` is 0 where the model has no use for it."""
+    """A text's token ids, and how many come before its response. `start` is 0 where the model has no use for it.
+
+    `signals` holds its coordinates that do not come from the model, in a run that has any.
+    """
 
     ids: Array
     start: int = 0
+    signals: Array | None = None
+
+    def cut_to(self, limit: float) -> "Encoded":
+        """At most `limit` tokens: the first, and then the last ones."""
+        if len(self.ids) <= limit:
+            return self
+        excess = len(self.ids) - int(limit)
+        ids = np.concatenate([self.ids[:1], self.ids[1 + excess :]])
+        return self._replace(ids=ids, start=max(self.start - excess, min(self.start, 1)))
 
 
 class TextEncoder:
@@ -66,7 +78,7 @@ class TextEncoder:
         for prompt, response, template in texts:
             keys.append((repr(template) if self.conversational else "", repr((prompt, response))))
             templates[keys[-1][0]] = template
-            batches[keys[-1][0]][keys[-1][1]] = self._in_form(prompt, "user"), self._in_form(response, "assistant")
+            batches[keys[-1][0]][keys[-1][1]] = self.in_form(prompt, "user"), self.in_form(response, "assistant")
         found = {}
         for template_text, distinct in batches.items():
             names = list(distinct)
@@ -79,17 +91,11 @@ class TextEncoder:
 
     def encode_records(self, records: Sequence[Record]) -> Iterator[list[Encoded]]:
         """Each record's two responses, or its n."""
-
-        def responses(record: Record) -> list[Text]:
-            return list(record.responses.values()) or [record.pair.response_a, record.pair.response_b]
-
         for start in range(0, len(records), TEXTS_PER_CALL):
             some = records[start : start + TEXTS_PER_CALL]
-            texts = ((r.pair.prompt, text, r.pair.template) for r in some if not r.tokens for text in responses(r))
+            texts = ((r.pair.prompt, text, r.pair.template) for r in some if not r.tokens for text in r.sides)
             found = iter(self.encode(texts))
-            yield from (
-                list(self._from_ids(*r.tokens)) if r.tokens else [next(found) for _ in responses(r)] for r in some
-            )
+            yield from (list(self._from_ids(*r.tokens)) if r.tokens else [next(found) for _ in r.sides] for r in some)
 
     def longest(self, max_length: int | None) -> float:
         """The most tokens that a text may have in training."""
@@ -97,15 +103,13 @@ class TextEncoder:
 
     def within_positions(self, text: Encoded) -> Encoded:
         """A text that is longer than the model can take loses what follows its first token."""
-        excess = len(text.ids) - (self.position_limit or len(text.ids))
-        if excess <= 0:
+        if len(text.ids) <= (self.position_limit or math.inf):
             return text
         if not self._has_warned:
             self._has_warned = True
             message = "A text has %d tokens and the reward model takes %d. Such texts are scored on their last tokens."
             logger.warning(message, len(text.ids), self.position_limit)
-        start = max(text.start - excess, min(text.start, 1))
-        return Encoded(np.concatenate([text.ids[:1], text.ids[1 + excess :]]), start)
+        return text.cut_to(self.position_limit or math.inf)
 
     def check_marker(self, texts: Iterable[Encoded]) -> None:
         """The saved model finds responses in bare ids only if that would have been right for every one of these."""
@@ -116,8 +120,8 @@ class TextEncoder:
                 config.response_marker = None
                 logger.info("Some responses are not one last turn, so the saved model must be told where they start.")
 
-    def _in_form(self, text: Text, role: str) -> Text:
-        return as_messages(text, role) if self.conversational else plain_text(text)
+    def in_form(self, text: Text, role: str) -> Text:
+        return with_text_content(as_messages(text, role)) if self.conversational else plain_text(text)
 
     def _encode(self, prompts: Sequence[Any], responses: Sequence[Any], template: Template) -> list[Encoded]:
         settings = template_arguments(template)

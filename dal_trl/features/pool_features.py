@@ -51,25 +51,35 @@ class PoolFeatures:
         mine, embedder = [texts[row] for row in self._group.shard(len(texts))], self._using(cached)
         dtype, count = FEATURE_DTYPES[self._args.feature_dtype], sum(map(len, texts))
         held: list[Any] = []
+        extra = _signals(texts[0]).shape[1]
 
         def embed() -> Any:
             if count > 2 * len(texts):
                 features, total = embedder.groups(mine, dtype)
+                features = _with_signals(
+                    features, [_signals(one) - _signals(one).mean(0) for one in mine if extra], extra
+                )
                 held.append(Responses(features.to(self._args.device), [len(one) for one in mine]))
             else:
                 z, total = embedder.pairs([a for a, _ in mine], [b for _, b in mine], dtype)
+                z = _with_signals(z, [np.diff(_signals(both), axis=0) for both in mine] if extra else [], extra)
                 held.append(z.to(self._args.device))
-            return total.numpy()
+            return np.r_[total.numpy(), sum((_signals(one).sum(0) for one in mine if extra), np.zeros(extra))]
 
         total = np.sum(self._group.on_each(embed), axis=0)
         return held[0], torch.from_numpy(total / count)
 
     def scale(self, z: Any) -> Array | None:
-        return feature_scale(z, self._readout, self._group)
+        """Signals come scaled already."""
+        rows, width = z.features if isinstance(z, Responses) else z, self._embedder.width
+        own = Responses(rows[:, :width], z.sizes) if isinstance(z, Responses) else rows[:, :width]
+        scale = feature_scale(own, self._readout, self._group)
+        return None if scale is None else np.r_[scale, np.ones(rows.shape[1] - width)]
 
     def sums(self, sides: Texts) -> Tensor:
         """phi(a) + phi(b), on every rank."""
         both = self._using(cached=True)([side for pair in sides for side in pair])
+        both = _with_signals(both, [_signals(pair) for pair in sides], _signals(sides[0]).shape[1])
         return both[::2] + both[1::2]
 
     def _using(self, cached: bool) -> Embedder:
@@ -77,3 +87,13 @@ class PoolFeatures:
         folder = Path(self._args.feature_cache_dir or cache_home() / "features")
         self._embedder.cache_dir = folder if cached and self._args.feature_cache else None
         return self._embedder
+
+
+def _signals(texts: Sequence[Encoded]) -> Array:
+    return np.array([[] if text.signals is None else text.signals for text in texts])
+
+
+def _with_signals(features: Tensor, blocks: Sequence[Array], width: int) -> Tensor:
+    if not width:
+        return features
+    return torch.cat([features, torch.from_numpy(np.concatenate([np.empty((0, width)), *blocks])).to(features)], dim=1)

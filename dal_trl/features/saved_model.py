@@ -18,16 +18,16 @@ from dal_trl.errors import PosteriorError
 from dal_trl.features.embedder import Embedder
 from dal_trl.features.fingerprint import saved_weights_fingerprint
 from dal_trl.features.head import head_weight, is_quantised
-from dal_trl.features.loading import ADAPTER_CONFIG, load_classifier
+from dal_trl.features.loading import ADAPTER_CONFIG, FEATURES_FOLDER, load_classifier
 
 # An adapter's folder does not hold its base model, so that is recognised by one feature, up to rounding.
 PROBE_TOLERANCE, QUANTISED_PROBE_TOLERANCE = 0.1, 0.5
 
 
-def save_posterior(posterior: Posterior, folder: Path, model: Any, probe_tokens: list[int]) -> None:
-    """Write the posterior beside the weights that have just been saved in `folder`."""
-    ties: dict[str, Any] = {"weights": saved_weights_fingerprint(folder)}
-    if (folder / ADAPTER_CONFIG).is_file():
+def save_posterior(posterior: Posterior, folder: Path, weights: Path, model: Any, probe_tokens: list[int]) -> None:
+    """Write the posterior into `folder`, tied to the weights that have just been saved in `weights`."""
+    ties: dict[str, Any] = {"weights": saved_weights_fingerprint(weights)}
+    if (weights / ADAPTER_CONFIG).is_file():
         feature = Embedder(model)([probe_tokens])[0].tolist()
         ties["probe"] = {"tokens": probe_tokens, "feature": feature, "quantised": is_quantised(model)}
         if is_quantised(model) and model.quantization_method == "bitsandbytes":
@@ -66,7 +66,13 @@ def run_folder(name: PathLike, **hub_settings: Any) -> Path:
     from huggingface_hub import snapshot_download
 
     try:
-        return Path(snapshot_download(str(name), ignore_patterns=["*/*", "*.sqlite", "*.bin"], **hub_settings))
+        return Path(
+            snapshot_download(
+                str(name),
+                ignore_patterns=["checkpoint-*", "tasks/*", "runs/*", "verdicts.jsonl", "*.sqlite", "*.bin"],
+                **hub_settings,
+            )
+        )
     except Exception as error:  # the hub's client has no common base for its errors
         raise PosteriorError(
             f"{name} is not a local folder, and fetching it from the hub failed ({str(error)[:200]}). Give the "
@@ -88,11 +94,13 @@ def load_reward_model(name: PathLike, device: Any = None, **model_kwargs: Any) -
         f"The posterior in {folder} does not belong to the weights there: {{}}. Keep the files of one run together, "
         "or run the same training again, which rebuilds both from the ledger."
     )
-    if posterior.metadata.get("weights") != saved_weights_fingerprint(Path(folder)):
+    weights = folder / FEATURES_FOLDER if "signals" in posterior.metadata else folder
+    if posterior.metadata.get("weights") != saved_weights_fingerprint(weights):
         raise PosteriorError(mismatch.format("they have changed or are missing"))
-    model, tokenizer = load_classifier(folder, device, **model_kwargs)
+    model, tokenizer = load_classifier(weights, device, **model_kwargs)
     head = head_weight(model)
-    if head.shape != posterior.theta.shape or (head - posterior.theta).norm() > 0.01 * head.norm():
+    own = posterior.theta[: len(head)] if "signals" in posterior.metadata else posterior.theta
+    if head.shape != own.shape or (head - own).norm() > 0.01 * head.norm():
         raise PosteriorError(mismatch.format("the head is another"))
     if probe := posterior.metadata.get("probe"):
         expected = torch.tensor(probe["feature"], device="cpu")

@@ -22,11 +22,17 @@ class TokenisedPairs:
     dropped: int = 0
 
     @staticmethod
-    def of(records: Sequence[Record], encoder: TextEncoder, max_length: int | None) -> "TokenisedPairs":
-        """Records that came as token ids alone get text, for teachers and the ledger."""
+    def of(
+        records: Sequence[Record], encoder: TextEncoder, max_length: int | None, cuts: bool = False
+    ) -> "TokenisedPairs":
+        """Records that came as token ids alone get text, for teachers and the ledger.
+
+        With `cuts`, a text that is too long keeps its end, and so no pair is left out.
+        """
         _check_one_form(records)
         limit, kept, texts, dropped = encoder.longest(max_length), [], [], 0
         for record, encoded in zip(records, encoder.encode_records(records), strict=True):
+            encoded = [text.cut_to(limit) for text in encoded] if cuts else encoded
             fitting = [place for place, text in enumerate(encoded) if len(text.ids) <= limit]
             dropped += math.comb(len(encoded), 2) - math.comb(len(fitting), 2)
             if record.responses:

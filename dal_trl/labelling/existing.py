@@ -58,3 +58,4 @@ def _merge_responses(pool: list[Record], ranked: list[Record]) -> None:
             )
         else:
             add_responses(kept, record.responses)
+            kept.beside = record.beside | kept.beside

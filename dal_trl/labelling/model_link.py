@@ -1,43 +1,76 @@
 """The model and the learner, kept in step: features go one way, and the solved head the other."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from dal_trl.design.arrays import Array, host
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.features.head import head_weight, set_head
 from dal_trl.features.pool_features import PoolFeatures
 from dal_trl.features.tokenised import TokenisedPairs
 from dal_trl.labelling.loop import LabellingLoop
+from dal_trl.signals.columns import SignalColumns
 
 
 class ModelLink:
-    """`is_frozen` says that the backbone does not train, so that its features hold for the whole run."""
+    """`is_frozen` says that the backbone does not train, so that its features hold for the whole run.
+
+    `signal_weights` are the reward's coordinates past the model's own head.
+    """
 
     def __init__(
         self, model: Any, features: PoolFeatures, pool: TokenisedPairs, loop: LabellingLoop, is_frozen: bool
     ) -> None:
         self.model, self.features, self.is_frozen = model, features, is_frozen
-        self._pool, self._loop = pool, loop
+        self._pool, self._loop, self.sides = pool, loop, pool.sides
         self._refreshed_at = (0, 0)  # the round and the labels at the last refresh
         self._sums: dict[int, Tensor] = {}
 
-    def start(self, starting_head: Tensor | None) -> None:
+    def start(self, starting_head: Tensor | None, signals: SignalColumns | None) -> None:
         z, self._reference = self.features.differences(self._pool.texts, cached=True)
-        self._scale = self.features.scale(z)
-        self._loop.start(z, starting_head, self._scale)
+        self._scale, self._width = self.features.scale(z), len(head_weight(self.model))
+        if signals and starting_head is not None:
+            starting_head = torch.nn.functional.pad(starting_head, (0, signals.width))
+        self._loop.start(z, starting_head, self._scale, signals.kinds(self._width) if signals else None)
+        self.take_signal_weights()
+
+    @property
+    def theta(self) -> Tensor:
+        """The reward as it stands, in float64 on the CPU."""
+        return torch.cat([head_weight(self.model), self.signal_weights])
+
+    def take_signal_weights(self) -> None:
+        self.signal_weights = self._loop.learner.theta[self._width :].cpu().double()
+
+    def signal_leads(self, places: Sequence[int]) -> Array:
+        """What the signals add to b's lead in each pair."""
+        if not len(self.signal_weights) or not len(places):
+            return np.zeros(len(places))
+        return (
+            np.array([b.signals - a.signals for a, b in map(self._pool.sides, places)]) @ self.signal_weights.numpy()
+        )  # type: ignore[operator]
+
+    def leads(self, places: Array) -> Array:
+        """b's lead in each pair, under the model as it is now."""
+        z = self.features.differences([self._pool.sides(place) for place in places.tolist()], cached=self.is_frozen)[0]
+        return np.concatenate(self._loop.group.gather(host(z.cpu().double() @ self.theta)))
 
     def solve_head(self, centring: float | None) -> None:
         learner = self._loop.learner
         theta = learner.theta
         if centring and learner.num_labels:
+            learner.catch_up()
             places = self._loop.labelled_places
             new = sorted(set(places) - self._sums.keys())
             self._sums |= dict(zip(new, self.features.sums([self._pool.sides(place) for place in new]), strict=True))
             theta = learner.centred_theta(torch.stack([self._sums[place] for place in places]), centring)
-        set_head(self.model, theta)
+        set_head(self.model, theta[: self._width])
+        self.signal_weights = theta[self._width :].cpu().double()
 
     def refresh_if_due(self, every: int | None) -> None:
         """New features for the pool: every so many rounds, or else when the labels have doubled."""
@@ -52,7 +85,7 @@ class ModelLink:
         learner, reference = self._loop.learner, self._reference
         if not self.is_frozen and learner.num_labels:
             z, reference = self.features.differences(
-                [self._pool.sides(place) for place in self._loop.labelled_places], cached=False
+                [self._pool.sides(place) for place in learner.labelled_pairs.tolist()], cached=False
             )
             learner = learner.refitted(z, self._scale)
-        return replace(learner.posterior_at(head_weight(self.model)), reference=reference)
+        return replace(learner.posterior_at(self.theta), reference=reference)

@@ -2,16 +2,21 @@
 
 import logging
 import math
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dal_trl._files import PathLike
+from dal_trl.data.formats.columns import tidy
 from dal_trl.data.records import Text
-from dal_trl.data.shapes.cells import template_cells
+from dal_trl.data.shapes.beside import one_each
+from dal_trl.data.shapes.cells import name_cell, template_cells
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.pessimism import DEFAULT_PESSIMISM, best_of_n, check_pessimism, paper_radius
 from dal_trl.errors import InputError
@@ -21,10 +26,16 @@ from dal_trl.features.readout import Readout
 from dal_trl.features.saved_model import load_reward_model
 from dal_trl.policy.bound import LowerBound
 from dal_trl.policy.ppo import PpoRewardModel, check_same_tokenizer
+from dal_trl.signals.base import Sample
+from dal_trl.signals.columns import SignalColumns
+from dal_trl.signals.roster import Signals, restored
+from dal_trl.signals.scoring import ScoreStore, scores_of
 
 logger = logging.getLogger(__name__)
 
 DEFAULT_MOMENTUM = 0.9
+
+Columns = Mapping[str, Sequence[Any]] | None
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,9 @@ class PessimisticReward:
 
     Methods that take text also take the chat template's arguments, such as `tools`, for all prompts alike; or
     `templates`, a mapping with `tools` and `chat_template_kwargs` for each prompt.
+
+    A run with signals rebuilds those that it can, and a function is passed again in `signals`. Those methods then
+    also take `columns`, a mapping from each column that the signals read, and `category`, to a value for each prompt.
     """
 
     def __init__(
@@ -53,6 +67,7 @@ class PessimisticReward:
         pessimism: float = DEFAULT_PESSIMISM,
         scope: str = "response",
         length_weight: float = 1.0,
+        signals: Signals = None,
     ) -> None:
         check_pessimism(pessimism, scope)
         if isinstance(length_weight, str) or not 0 <= length_weight < math.inf:
@@ -62,9 +77,15 @@ class PessimisticReward:
         self.encoder = TextEncoder(model, tokenizer, posterior.metadata.get("conversational", False))
         self._kept = torch.ones(len(posterior.theta), device="cpu")
         if Readout.of(model.config).length_term:
-            self._kept[-1] = length_weight
+            self._kept[self.embedder.width - 1] = length_weight
         elif length_weight != 1:
             logger.warning("This model has no length term, so `length_weight` changes nothing.")
+        stored = posterior.metadata.get("signals", {"specs": []})
+        self.signals = restored(stored["specs"], signals, is_local=True)
+        self._columns = SignalColumns(**stored["columns"]) if self.signals else None
+        self._scores = ScoreStore(None)
+        for signal in self.signals:
+            signal.prepare()
         # Features come to the host, so the posterior is kept there whatever device it was fitted on.
         posterior = posterior.to("cpu")
         self.posterior = replace(
@@ -83,19 +104,39 @@ class PessimisticReward:
         delta: float = 0.05,
         device: Any = None,
         length_weight: float = 1.0,
+        signals: Signals = None,
         **model_kwargs: Any,
     ) -> "PessimisticReward":
         """`folder` may be a hub name. `pessimism="paper"` takes the paper's radius, from `c1`, `c2` and `delta`."""
         model, tokenizer, posterior = load_reward_model(folder, device, **model_kwargs)
         radius = paper_radius(posterior, c1, c2, delta) if pessimism == "paper" else pessimism
-        return cls(model, tokenizer, posterior, radius, scope, length_weight)  # type: ignore[arg-type]
+        is_local = os.path.isdir(folder)
+        own = restored(posterior.metadata.get("signals", {"specs": []})["specs"], signals, is_local)
+        reward = cls(model, tokenizer, posterior, radius, scope, length_weight, **({"signals": own} if own else {}))  # type: ignore[arg-type]
+        if is_local and any(signal.kind == "openai" for signal in own) and os.access(folder, os.W_OK):
+            reward._scores = ScoreStore(Path(folder))  # paid ratings join the run's, and are never bought twice
+        return reward
 
     def features(self, prompts: Sequence[Text], completions: Sequence[Text], **template: Any) -> Tensor:
-        """[n, d], with the text formatted as in training."""
+        """[n, d], with the text formatted as in training. `fitted(place, tokens)` may cut or refuse each text."""
         if isinstance(prompts, str) or isinstance(completions, str) or len(prompts) != len(completions):
             raise InputError("Give a list of prompts and a list of completions, of the same length.")
-        texts = self.encoder.encode(zip(prompts, completions, templates_for(len(prompts), **template), strict=True))
-        return self.embedder([self.encoder.within_positions(text) for text in texts]) * self._kept
+        fitted, rows = template.pop("fitted", lambda _, text: text), _rows(template.pop("columns", None), len(prompts))
+        templates = templates_for(len(prompts), **template)
+        texts = self.encoder.encode(zip(prompts, completions, templates, strict=True))
+        features = self.embedder([self.encoder.within_positions(fitted(*one)) for one in enumerate(texts)])
+        if self._columns:
+            form = self.encoder.in_form
+            samples = [
+                Sample(
+                    form(prompt, "user"), form(completion, "assistant"), own, row, {tidy(k): v for k, v in row.items()}
+                )
+                for prompt, completion, own, row in zip(prompts, completions, templates, rows, strict=True)
+            ]
+            scores = np.column_stack([scores_of(signal, samples, self._scores) for signal in self.signals])
+            own = self._columns.of(scores, [name_cell(sample.columns.get("category")) for sample in samples])
+            features = torch.cat([features, torch.from_numpy(own).float()], dim=1)
+        return features * self._kept
 
     def rewards(self, prompts: Sequence[Text], completions: Sequence[Text], **template: Any) -> Rewards:
         """The bound per response, whatever the scope."""
@@ -107,7 +148,8 @@ class PessimisticReward:
     def candidate_features(
         self, prompts: Sequence[Text], candidates: Sequence[Sequence[Text]], **template: Any
     ) -> list[Tensor]:
-        """[n_i, d] for each prompt."""
+        """[n_i, d] for each prompt. In `columns`, a list of one number a candidate is shared out among them."""
+        rows = _rows(template.pop("columns", None), len(prompts))
         if isinstance(prompts, str) or len(prompts) != len(candidates) or any(isinstance(c, str) for c in candidates):
             raise InputError("Give a list of prompts and, for each prompt, a list of candidates.")
         owners, templates = (
@@ -115,7 +157,16 @@ class PessimisticReward:
             templates_for(len(prompts), **template),
         )
         flat = [option for options in candidates for option in options]
-        features = self.features([prompts[i] for i in owners], flat, templates=[templates[i] for i in owners])
+        columns = {
+            name: [
+                one
+                for row, some in zip(rows, candidates, strict=True)
+                for one in one_each(row[name], len(some)) or [row[name]] * len(some)
+            ]
+            for name in (rows[0] if rows else ())
+        }
+        own_prompts, own_templates = ([values[i] for i in owners] for values in (prompts, templates))
+        features = self.features(own_prompts, flat, templates=own_templates, columns=columns)
         return list(features.split([len(options) for options in candidates])) if len(prompts) else []
 
     def best_of_n(
@@ -137,7 +188,9 @@ class PessimisticReward:
         def pessimistic_reward(prompts: Sequence[Text], completions: Sequence[Text], **kwargs: Any) -> list[float]:
             columns = {name: kwargs[name] for name in ("tools", "chat_template_kwargs") if kwargs.get(name)}
             rows = [{name: column[row] for name, column in columns.items()} for row in range(len(prompts))]
-            features = self.features(prompts, completions, templates=rows, **template)
+            others = {k: v for k, v in kwargs.items() if isinstance(v, list) and len(v) == len(prompts)}
+            others.pop("completion_ids", None)  # they are the policy's, and the signals were not given any in training
+            features = self.features(prompts, completions, templates=rows, columns=others, **template)
             bound.follow(features)
             mean, std, lower = bound(features)
             if log_metric := kwargs.get("log_metric"):
@@ -151,6 +204,11 @@ class PessimisticReward:
         self, policy_tokenizer: Any = None, scope: str | None = None, momentum: float = DEFAULT_MOMENTUM
     ) -> PpoRewardModel:
         """For `PPOTrainer`'s `reward_model`. Pass the policy's tokenizer to have it checked against the reward's."""
+        if self.signals:
+            raise InputError(
+                "PPO gives its reward model token ids, and this reward's signals need text. Use GRPO or RLOO with "
+                "`as_reward_func()`, or `dal-trl serve`."
+            )
         if policy_tokenizer is not None:
             check_same_tokenizer(self.tokenizer, policy_tokenizer)
         return PpoRewardModel(self.model, self._bound(scope, momentum), self._kept)
@@ -160,10 +218,18 @@ class PessimisticReward:
         return LowerBound(self.posterior, self.pessimism, scope or self.scope, momentum)
 
 
+def _rows(columns: Columns, count: int) -> list[dict[str, Any]]:
+    for name, values in (columns or {}).items():
+        if isinstance(values, str) or not hasattr(values, "__len__") or len(values) != count:
+            raise InputError(f"The column {name!r} must be a list with {count} entries, one for each prompt.")
+    return [{name: values[row] for name, values in (columns or {}).items()} for row in range(count)]
+
+
 def templates_for(count: int, templates: Sequence[Template] | None = None, **shared: Any) -> list[Template]:
     """One for each prompt: its own settings, over those given for all."""
     if templates is not None and len(templates) != count:
         raise InputError(f"`templates` has {len(templates)} entries for {count} prompts. Give one each.")
+    shared.pop("columns", None)
     tools, settings = shared.pop("tools", None), shared.pop("chat_template_kwargs", None) or {}
     return [
         {

@@ -7,7 +7,7 @@ from typing import Any
 
 from dal_trl._files import write_json
 from dal_trl.design.head.posterior import POSTERIOR_FILE
-from dal_trl.features.loading import ADAPTER_CONFIG
+from dal_trl.features.loading import ADAPTER_CONFIG, FEATURES_FOLDER, NEEDS_SIGNALS
 
 MARK_FILE = "dal_trl_checkpoint.json"
 STATE_FILE = "trainer_state.json"
@@ -47,7 +47,10 @@ def drop_temporary(run: Path, lineage: str, keep: set[str]) -> None:
 
 def drop_replaced_model(folder: Path, saving_adapter: bool, base_model: str) -> None:
     """An earlier run here may have saved the other kind of model, which loaders would mix up with the new one."""
-    if not (folder / POSTERIOR_FILE).is_file() or (saving_adapter and Path(base_model).resolve() == folder.resolve()):
+    is_a_run = any(
+        (place / POSTERIOR_FILE).is_file() for place in (folder, folder.parent)[: 1 + (folder.name == FEATURES_FOLDER)]
+    )
+    if not is_a_run or (saving_adapter and Path(base_model).resolve() == folder.resolve()):
         return
     other_kind = ("config.json", "model*.safetensors*") if saving_adapter else (ADAPTER_CONFIG, "adapter_model.*")
     for pattern in (*other_kind, "modeling_readout.py"):
@@ -55,9 +58,19 @@ def drop_replaced_model(folder: Path, saving_adapter: bool, base_model: str) -> 
             file.unlink()
 
 
+def drop_other_layout(folder: Path, has_signals: bool, base_model: str) -> None:
+    """An earlier run here may have had signals where this one has none, or the other way round."""
+    if has_signals:
+        drop_replaced_model(folder, True, base_model)
+        drop_replaced_model(folder, False, base_model)
+    elif _read(folder / "config.json").get("model_type") == NEEDS_SIGNALS:
+        (folder / "config.json").unlink()
+        shutil.rmtree(folder / FEATURES_FOLDER, ignore_errors=True)
+
+
 def unlink_from_base(folder: Path) -> None:
-    """A cut model's adapter is for resuming only. Loaded onto the whole base, it would silently score wrongly."""
-    base = "not for loading: this adapter belongs to a cut model; load the run's own folder"
+    """An adapter for resuming only. On the whole base, or without signals, it would silently score wrongly."""
+    base = "not for loading: this adapter is only a part of a reward; load the run's own folder"
     write_json(folder / ADAPTER_CONFIG, _read(folder / ADAPTER_CONFIG) | {"base_model_name_or_path": base})
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dal_trl._files import PathLike
+from dal_trl.data.formats.columns import ReadOptions
 from dal_trl.data.pair_pool import as_pairs
 from dal_trl.data.records import Record, digest
 from dal_trl.data.shapes.pairs import PairSet, read_pairs
@@ -14,6 +15,8 @@ from dal_trl.errors import InputError
 from dal_trl.labelling.existing import ExistingLabel, merge_existing
 from dal_trl.labelling.index import check_teachers
 from dal_trl.labelling.roster import load_teachers
+from dal_trl.signals.base import Signal
+from dal_trl.signals.roster import Signals, single_signals
 from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.recorded import dataset_teachers
 
@@ -28,6 +31,7 @@ class Inputs:
     held_out: dict[str, list[Record]]
     teachers: list[Teacher]
     existing: list[ExistingLabel]
+    signals: list[Signal]
 
 
 def read_inputs(
@@ -35,27 +39,35 @@ def read_inputs(
     eval_dataset: Any,
     teachers: Sequence[Teacher] | PathLike | None,
     existing_labels: Any,
+    signals: Signals,
     stream_limit: int,
     check_earlier_run: Callable[[Sequence[Teacher] | None], object],
 ) -> Inputs:
-    pool = [] if train_dataset is None else read_records(train_dataset, stream_limit, is_logged=True)
+    own = single_signals(signals)
+    pool = [] if train_dataset is None else read_records(train_dataset, stream_limit, bool(own), is_logged=True)
     if not pool:
         raise InputError("The pool is empty. Give `train_dataset` at least one pair.")
     teachers = load_teachers(teachers) if isinstance(teachers, str | os.PathLike) else teachers
     check_earlier_run(teachers)
     teachers = dataset_teachers(pool) if teachers is None else list(teachers)
     check_teachers(teachers)
-    existing = [] if existing_labels is None else merge_existing(pool, read_records(existing_labels, stream_limit))
+    existing = (
+        [] if existing_labels is None else merge_existing(pool, read_records(existing_labels, stream_limit, bool(own)))
+    )
     parts = eval_dataset if isinstance(eval_dataset, Mapping) else {} if eval_dataset is None else {"": eval_dataset}
     return Inputs(
-        pool, {name: decided_records(part, stream_limit) for name, part in parts.items()}, teachers, existing
+        pool,
+        {name: decided_records(part, stream_limit, bool(own)) for name, part in parts.items()},
+        teachers,
+        existing,
+        own,
     )
 
 
-def read_records(source: Any, stream_limit: int, is_logged: bool = False) -> list[Record]:
+def read_records(source: Any, stream_limit: int, for_signals: bool, is_logged: bool = False) -> list[Record]:
     """Copies, which the run is free to give categories to."""
     is_stream = not isinstance(source, Sized | PairSet | os.PathLike)
-    found = read_pairs(source, limit=stream_limit if is_stream else None)
+    found = read_pairs(source, ReadOptions(keeps_other_columns=for_signals), limit=stream_limit if is_stream else None)
     if is_stream:
         logger.info("Read %d pairs from the stream; `max_pool_size` is %d.", len(found.records), stream_limit)
     if is_logged and found.records:
@@ -63,9 +75,11 @@ def read_records(source: Any, stream_limit: int, is_logged: bool = False) -> lis
     return [replace(record) for record in found.records]
 
 
-def decided_records(source: Any, stream_limit: int) -> list[Record]:
+def decided_records(source: Any, stream_limit: int, for_signals: bool = False) -> list[Record]:
     records = [
-        record for record in as_pairs(read_records(source, stream_limit)) if record.is_decided or _is_ranked(record)
+        record
+        for record in as_pairs(read_records(source, stream_limit, for_signals))
+        if record.is_decided or _is_ranked(record)
     ]
     if not records:
         raise InputError("The held-out set has no pair with a winner. Give it `chosen`/`rejected`, `gold` or `votes`.")

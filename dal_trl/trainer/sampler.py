@@ -40,33 +40,37 @@ class AnsweredQueries(Dataset[Example]):
 
     def __init__(self, pool: TokenisedPairs) -> None:
         self._pool, self._has_margins = pool, any(record.margin is not None for record in pool.records)
-        self._labels: list[tuple[int, float, float, float]] = []
+        self._labels: list[tuple[int, float, float, float, float]] = []
 
-    def set_labels(self, pairs: Sequence[int], preferences: Array, rationality: Array, weights: Array) -> None:
-        self._labels = list(zip(pairs, preferences.tolist(), rationality.tolist(), weights.tolist(), strict=True))
+    def set_labels(
+        self, pairs: Sequence[int], preferences: Array, rationality: Array, weights: Array, signal_leads: Array
+    ) -> None:
+        columns = (values.tolist() for values in (preferences, rationality, weights, signal_leads))
+        self._labels = list(zip(pairs, *columns, strict=True))
 
     def __len__(self) -> int:
         return len(self._labels)
 
     def __getitem__(self, index: int) -> Example:
-        pair, preference, rationality, weight = self._labels[index]
+        pair, preference, rationality, weight, lead = self._labels[index]
         both, b_won = self._pool.sides(pair), preference > 0.5
         found = example(
             both[b_won], both[not b_won], self._pool.records.at(pair).margin or 0.0 if self._has_margins else None
         )
         found |= {name: found[name].tolist() for name in ("chosen_ids", "rejected_ids")}
+        found |= {"signal_lead": lead if b_won else -lead}
         return found | {"preference": max(preference, 1 - preference), "rationality": rationality, "weight": weight}
 
 
 @dataclass
 class WeightedCollator:
-    """TRL's collator or the user's, with `preference`, `rationality` and `weight` added to its batch."""
+    """TRL's collator or the user's, with each label's terms added to its batch."""
 
     collator: Callable[[list[dict[str, Any]]], dict[str, Any]]
 
     def __call__(self, examples: list[dict[str, Any]]) -> dict[str, Any]:
         weights = {
             name: torch.tensor([one.pop(name) for one in examples], dtype=torch.float32, device="cpu")
-            for name in ("preference", "rationality", "weight")
+            for name in ("preference", "rationality", "weight", "signal_lead")
         }
         return {**self.collator(examples), **weights}

@@ -9,9 +9,10 @@ from peft import PeftModel
 
 from dal_trl._files import write_json, write_text
 from dal_trl.design.head.posterior import Posterior
-from dal_trl.features.readout import Readout
+from dal_trl.features.checkpoint_files import write_weight_index
+from dal_trl.features.loading import ADAPTER_CONFIG, FEATURES_FOLDER, NEEDS_SIGNALS
 from dal_trl.features.saved_model import merged_copy, save_posterior
-from dal_trl.report.model_card import loading_example, model_card
+from dal_trl.report.model_card import WITH_SIGNALS, loading_example, model_card
 from dal_trl.report.run_files import SUMMARY_FILE
 from dal_trl.trainer import checkpoints
 from dal_trl.trainer.config import ActiveRewardConfig
@@ -30,12 +31,31 @@ class RunSaver:
     args: ActiveRewardConfig
     data: RunData
     save_as_trl: Callable[[str], None]
+    has_signals: bool
+    lacks_base: bool
 
     def save(self, folder: Path, posterior: Posterior | None, checkpointing: Rounds | None) -> None:
-        """An adapter on a model that is cut is merged into it, since no base that it could be loaded onto exists."""
+        """With signals the model is only a part of the reward, so it is put where no loader takes it for the whole."""
+        is_resumed_from = checkpointing is not None and posterior is None
+        inner = folder / FEATURES_FOLDER if self.has_signals and not is_resumed_from else folder
+        if self.args.should_save:
+            checkpoints.drop_other_layout(folder, inner != folder, self.model.config.name_or_path)
+        self._save_model(inner, checkpointing)
+        if not self.args.should_save:
+            return
+        if self.has_signals:
+            write_json(folder / "config.json", {"model_type": NEEDS_SIGNALS})
+            if (folder / ADAPTER_CONFIG).is_file():
+                checkpoints.unlink_from_base(folder)
+        if posterior and not (checkpointing and self.lacks_base):
+            ids = self.data.pool.texts[0][0].ids.tolist()
+            save_posterior(posterior, folder, inner, self.model, ids[:-1][:PROBE_TOKENS] + ids[-1:])
+
+    def _save_model(self, folder: Path, checkpointing: Rounds | None) -> None:
+        """An adapter that has no base to be loaded onto is merged into its model."""
         args, model = self.args, self.model
         is_adapter = isinstance(model, PeftModel)
-        lacks_base = is_adapter and not Readout.of(model.config).is_trls
+        lacks_base = self.lacks_base
         merges = lacks_base and not checkpointing
         if args.should_save:
             checkpoints.drop_replaced_model(folder, is_adapter and not merges, model.config.name_or_path)
@@ -46,11 +66,10 @@ class RunSaver:
         elif args.should_save:
             merged_copy(model).save_pretrained(folder)
             self.tokenizer.save_pretrained(folder)
+        if args.should_save:
+            write_weight_index(folder)
         if args.should_save and lacks_base and checkpointing:
             checkpoints.unlink_from_base(folder)
-        elif args.should_save and posterior:
-            ids = self.data.pool.texts[0][0].ids.tolist()
-            save_posterior(posterior, folder, model, ids[:-1][:PROBE_TOKENS] + ids[-1:])
 
     def describe(self, folder: Path, summary: dict[str, Any]) -> None:
         write_json(folder / SUMMARY_FILE, summary)
@@ -59,5 +78,9 @@ class RunSaver:
     def write_card(
         self, folder: Path, summary: dict[str, Any], name: str, tags: Sequence[str] = (), dataset: str | None = None
     ) -> None:
-        example = loading_example(self.model, self.data.encoder.conversational)
+        example = (
+            WITH_SIGNALS
+            if self.has_signals
+            else loading_example(self.model, self.data.encoder.conversational, self.lacks_base)
+        )
         write_text(folder / "README.md", model_card(summary, name, example, tags, dataset))

@@ -1,0 +1,1 @@
+"""Scores from outside the model, which the reward uses beside its features."""
