@@ -1,10 +1,21 @@
 """`dal-trl status RUN`."""
 
+from collections import Counter
 from typing import Any
 
 from dal_trl.cli.common import Parser, print_json, print_table
+from dal_trl.ledger.schema import OUTSTANDING, PEOPLE_KINDS
 from dal_trl.ledger.store import Ledger
-from dal_trl.ledger.views import TALLIED, details, tally
+from dal_trl.ledger.views import TALLIED, details, labels_digest, tally
+from dal_trl.people.places import read_places
+from dal_trl.report.run_files import SUMMARY_FILE, read_run_file
+
+STATES = {
+    "finished": "The run has finished.",
+    "running": "The run is going on.",
+    "waiting": "The run is waiting for people.",
+    "stopped": "The run stopped before its end. Run the same training again to go on.",
+}
 
 
 def run(argv: list[str]) -> None:
@@ -15,10 +26,13 @@ def run(argv: list[str]) -> None:
     with Ledger(args.run) as ledger:
         teachers, rounds, more = tally(ledger), ledger.last_round(), details(ledger)
         budgets = {name: ledger.setting(name) for name in ("label_budget", "cost_budget")}
+        state, waiting_for = _state(ledger)
     total = {key: round(sum(row[key] for row in teachers.values()), 9) for key in TALLIED}
     if args.json:
         print_json(
             {
+                "status": state,
+                "waiting_for": waiting_for,
                 "rounds": rounds,
                 **budgets,
                 **total,
@@ -26,13 +40,40 @@ def run(argv: list[str]) -> None:
             }
         )
         return
-    print(", ".join([f"{rounds} rounds", *(f"{name} {limit:g}" for name, limit in budgets.items() if limit)]))
+    print(
+        ", ".join([f"{rounds} rounds", *(f"{name} {limit:g}" for name, limit in budgets.items() if limit)]), end=". "
+    )
+    print(STATES[state])
     rows = [*teachers.items(), ("total", total)]
     print_table([["teacher", *TALLIED], *([name, *(f"{row[key]:.10g}" for key in TALLIED)] for name, row in rows)])
+    for name, about in waiting_for.items():
+        print_table(
+            [
+                [f"{name} has {about['tasks']} tasks" + ", at" * bool(about["files"])],
+                *([f"  {file}"] for file in about["files"]),
+            ]
+        )
     notes = [[f"{name}:", note] for name, about in more.items() for note in _notes(about)]
     if notes:
         print()
         print_table(notes)
+
+
+def _state(ledger: Ledger) -> tuple[str, dict[str, Any]]:
+    entries, kinds = ledger.entries(), {name: terms["kind"] for name, terms in ledger.setting("teachers", {}).items()}
+    tasks, places = (
+        Counter(e.teacher for e in entries if e.status == OUTSTANDING),
+        read_places(ledger.run).get("waiting", {}),
+    )
+    people = [name for name in tasks if kinds.get(name) in PEOPLE_KINDS]
+    waiting_for = {name: {"tasks": tasks[name], "files": places.get(name, [])} for name in people}
+    if ledger.is_being_written():
+        return "waiting" if waiting_for else "running", waiting_for
+    if waiting_for:
+        return "waiting" if all(kinds[name] != "page" for name in people) else "stopped", waiting_for
+    summary = read_run_file(ledger.run, SUMMARY_FILE) if (ledger.run / SUMMARY_FILE).is_file() else {}
+    is_current = summary.get("labels_digest") in (None, labels_digest(entries)) and not tasks
+    return "finished" if summary.get("status") == "finished" and is_current else "stopped", {}
 
 
 def _notes(about: dict[str, Any]) -> list[str]:

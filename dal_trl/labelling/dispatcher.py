@@ -36,6 +36,7 @@ class Dispatcher:
         for teacher in self._teachers.values():
             teacher.prepare(self._pool)
         reconcile(self.ledger, self._args, self._pool, self._teachers, existing, clusters)
+        self.people.open_pages()
         self.people.exchange()
 
     def ask(self, outstanding: Sequence[Entry]) -> list[Entry]:

@@ -10,15 +10,13 @@ from dal_trl.data.pair_pool import PairPool
 from dal_trl.errors import InputError
 from dal_trl.labelling.existing import UNNAMED_TEACHER, ExistingLabel
 from dal_trl.labelling.settings import LabellingSettings
-from dal_trl.ledger.schema import ANSWERED, LEDGER_FILE, OUTSTANDING, PASSED, RELEASED, Entry
+from dal_trl.ledger.schema import ANSWERED, LEDGER_FILE, OUTSTANDING, PASSED, PEOPLE_KINDS, RELEASED, Entry
 from dal_trl.ledger.store import Ledger
 from dal_trl.people.person import Person
 from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.recorded import DATASET_TEACHER
 
 logger = logging.getLogger(__name__)
-
-PEOPLE_KINDS = ("person", "label_studio")
 
 
 def earlier_run(run: str, teachers: Sequence[Teacher] | None) -> tuple[dict[str, str | None], list[Entry]]:

@@ -64,8 +64,9 @@ class Tallies:
                 del self._committed[entry.number]
 
     def news_in(self, entries: Sequence[Entry]) -> list[Entry]:
-        """Those that have been settled or changed since they were last seen."""
-        return [entry for entry in entries if entry.status != OUTSTANDING and self._settled.get(entry.number) != entry]
+        """Those that have been settled, changed or reopened since they were last seen."""
+        seen = self._settled
+        return [e for e in entries if (e.status != OUTSTANDING or e.number in seen) and seen.get(e.number) != e]
 
     def has_settled(self, entry: Entry) -> bool:
         return entry.number in self._settled

@@ -8,6 +8,7 @@ LEDGER_FILE = "ledger.sqlite"
 FORMAT_VERSION = 2
 
 OUTSTANDING, ANSWERED, PASSED, RELEASED = "outstanding", "answered", "passed", "released"
+PEOPLE_KINDS = ("person", "label_studio", "page")
 
 SCHEMA = f"""
 BEGIN IMMEDIATE;

@@ -4,7 +4,7 @@ import errno
 import json
 import secrets
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -60,9 +60,27 @@ class Ledger:
             self._spare.unlink(missing_ok=True)
             self._lock.release()
 
-    def entries(self, since: int = 0) -> list[Entry]:
-        """In the order they were put, from number `since` on."""
-        return [Entry(*row) for row in self._read("SELECT * FROM queries WHERE number >= ? ORDER BY number", since)]
+    def is_being_written(self) -> bool:
+        """Whether another process has the run open, for a reader."""
+        try:
+            with FileLock(self.run / ".ledger.lock", timeout=0):
+                return False
+        except Timeout:
+            return True
+        except OSError:
+            return False
+
+    def entries(self, since: int = 0, teacher: str | None = None) -> list[Entry]:
+        """In the order they were put, from number `since` on; all, or one teacher's."""
+        statement = "SELECT * FROM queries WHERE number >= ? AND teacher = coalesce(?, teacher) ORDER BY number"
+        return [Entry(*row) for row in self._read(statement, since, teacher)]
+
+    def used(self, states: Sequence[str]) -> tuple[int, float]:
+        """How many requested queries are in these states, and their cost."""
+        statement = (
+            f"SELECT count(*), total(cost) FROM queries WHERE requested AND status IN ({', '.join('?' * len(states))})"
+        )
+        return self._read(statement, *states)[0]
 
     def pairs(self, ids: Iterable[str] | None = None) -> dict[str, Pair]:
         """Every pair that has been asked about, or those of them with these ids."""
@@ -185,6 +203,16 @@ class Ledger:
                 (preference, preference is None, entry.number),
             )
 
+    def reopen(self, entry: Entry) -> None:
+        """Take an answer or a pass back, so that the same query is outstanding again. The history is kept."""
+        with self.transaction() as database:
+            self.correct(entry, None)
+            database.execute(
+                "UPDATE queries SET status = ?, preference = NULL, answered_by = NULL, settled_in = NULL, "
+                "reason = NULL, withdrawn = 0 WHERE number = ?",
+                (OUTSTANDING, entry.number),
+            )
+
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         """All of the block's writes or none. Blocks may nest."""
@@ -220,7 +248,7 @@ class Ledger:
         try:
             if self._lock:
                 self.run.mkdir(parents=True, exist_ok=True)
-                self._lock.acquire(timeout=0)
+                self._lock.acquire(timeout=0.3)  # `status` holds it for a moment
                 self._spare.write_bytes(b"\xff" * SPARE_BYTES)
             self._database = sqlite3.connect(self.path, timeout=60, isolation_level=None)
             self._version = self._read("PRAGMA user_version")[0][0]

@@ -1,7 +1,8 @@
-"""People's side of a run: handing tasks out and taking answers in, through files or a live Label Studio."""
+"""People's side of a run: handing tasks out and taking answers in, through files, a live Label Studio or a page."""
 
 import logging
 import shlex
+import sys
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,8 +15,10 @@ from dal_trl.ledger.schema import OUTSTANDING
 from dal_trl.ledger.store import Ledger
 from dal_trl.people.intake import answer_files, record_replies, warn_if_sorted
 from dal_trl.people.label_studio import LabelStudioPerson, Outage
-from dal_trl.people.person import Person
-from dal_trl.people.tasks import write_tasks
+from dal_trl.people.page.server import PageServer
+from dal_trl.people.person import PagePerson, Person
+from dal_trl.people.places import update_places
+from dal_trl.people.tasks import sheet_numbers, write_tasks
 from dal_trl.teachers.base import Teacher
 
 logger = logging.getLogger(__name__)
@@ -38,6 +41,22 @@ class People:
         self._folder = ledger.run / "tasks"
         self._read_at: dict[Path, tuple[int, int]] = {}
         self._said: set[str] = set()
+        self._page: PageServer | None = None
+
+    def open_pages(self) -> None:
+        if people := [person for person in self._people.values() if isinstance(person, PagePerson)]:
+            self._page = PageServer(self._ledger.run, people)
+            for name, link in self._page.links.items():
+                print(f"{name} labels at {link}", file=sys.stderr, flush=True)
+
+    def set_finished(self, is_finished: bool) -> None:
+        if self._page:
+            with self._page.desk.lock:
+                self._page.desk.is_finished = is_finished
+
+    def close(self) -> None:
+        if self._page:
+            self._page.stop()
 
     def exchange(self) -> dict[str, Waiting]:
         """Take in what has been answered, and hand out what is outstanding."""
@@ -55,13 +74,26 @@ class People:
             tasks = {task: pair for batch in rounds[name].values() for task, pair in batch.items()}
             if isinstance(person, LabelStudioPerson):
                 places = self._sync(person, tasks) if any(entry.teacher == name for entry in entries) else []
+            elif self._page and name in self._page.links:
+                places = [self._page.links[name]]
             else:
-                places = [
-                    str(path) for item in rounds[name].items() for path in write_tasks(self._folder, person, *item)
-                ]
-            if tasks:
-                waiting[name] = Waiting(len(tasks), places)
+                sheets = ((self._sheet_number(person, number), batch) for number, batch in rounds[name].items())
+                places = [str(path) for sheet in sheets for path in write_tasks(self._folder, person, *sheet)]
+            if count := sum(entry.status == OUTSTANDING for entry in self._ledger.entries(teacher=name)):
+                waiting[name] = Waiting(count, places)
+        update_places(self._ledger.run, waiting={name: one.files for name, one in waiting.items()})
         return waiting
+
+    def _sheet_number(self, person: Person, round_number: int) -> int:
+        """A person's sheets count 1, 2, 3. One that an earlier release named after its round keeps that name."""
+        sheets = self._ledger.setting("sheets", {})
+        own = sheets.setdefault(person.name, {})
+        if str(round_number) not in own:
+            taken = sheet_numbers(self._folder, person)
+            is_older = round_number in taken and round_number not in own.values()
+            own[str(round_number)] = round_number if is_older else max([0, *taken, *own.values()]) + 1
+            self._ledger.set_setting("sheets", sheets)
+        return own[str(round_number)]
 
     def _read_sheets(self) -> None:
         """A file that cannot be taken in is pointed out, and holds nothing else up."""
@@ -83,8 +115,14 @@ class People:
                 logger.info("Took %d answers and %d passes from %s.", result.answers, result.passes, file)
 
     def _sync(self, person: LabelStudioPerson, tasks: dict[str, Pair]) -> list[str]:
+        projects = self._ledger.setting("projects", {})
         try:
-            replies, problems = person.sync(self._ledger.run_id(), tasks)
+            person.project = projects.get(person.name)
+            try:
+                replies, problems = person.sync(self._ledger.run_id(), tasks, keeps=self._annotated(person))
+            finally:
+                if person.project and person.project != projects.get(person.name):
+                    self._ledger.set_setting("projects", projects | {person.name: person.project})
         except Outage as outage:
             if not self._is_patient:
                 raise TeacherError(f"{outage} Run again when it is back: no task or answer is lost.") from None
@@ -99,9 +137,33 @@ class People:
                     record_replies(self._ledger, [reply], [], replace=True, revives=False)
                 except InputError as error:
                     problems.append(str(error))
+        self._follow_deletions(person)
         for problem in problems:
             self._say_once(problem)
         return [person.project_url]
+
+    def _annotated(self, person: LabelStudioPerson) -> dict[str, dict[str, set[str]]]:
+        """By task and annotator, the ids of the annotations that labels were taken from."""
+        tasks = {entry.number: entry.task for entry in self._ledger.entries(teacher=person.name)}
+        found: dict[str, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
+        for key, name in self._ledger.setting("annotations", {}).items():
+            number, _, annotation = key.partition("/")
+            if int(number) in tasks:
+                found[tasks[int(number)]][name].add(annotation)
+        return found
+
+    def _follow_deletions(self, person: LabelStudioPerson) -> None:
+        """A deleted annotation takes its label back. A deleted task or project does not: that is tidying up."""
+        annotated, entries = self._annotated(person), {entry.number: entry for entry in self._ledger.entries()}
+        for entry in (entry for entry in entries.values() if entry.answered_by and not entry.withdrawn):
+            task = entries[entry.parent or entry.number].task
+            mine, present = annotated.get(task, {}).get(str(entry.answered_by)), person.annotations.get(task)
+            if mine and present is not None and not mine & present:
+                logger.info("The annotation of %s on %s was deleted, so it is taken back.", entry.answered_by, task)
+                if entry.is_label and entry.requested and not present:
+                    self._ledger.reopen(entry)
+                else:
+                    self._ledger.correct(entry, None)
 
     def _say_once(self, message: str) -> None:
         if message not in self._said:

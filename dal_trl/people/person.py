@@ -33,3 +33,18 @@ class Person(Teacher):
         self.formats = self.FORMATS if format is None else (format,)
         self.min_batch = None if min_batch is None else int(self._number(min_batch, "min_batch", least=1))
         self.rubric = rubric
+
+
+class PagePerson(Person):
+    """A person who labels in the browser. The run prints a link of their own, and waits for them.
+
+    Args:
+        host: the address to listen on. Anything but loopback lets others on the network reach the page, unencrypted.
+        port: by default a free one, which the run keeps if it is started again.
+    """
+
+    kind = "page"
+
+    def __init__(self, name: str, host: str = "127.0.0.1", port: int = 0, **terms: Any) -> None:
+        super().__init__(name, **terms)
+        self.host, self.port = host, int(self._number(port, "port", most=65535))

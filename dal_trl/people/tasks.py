@@ -11,8 +11,9 @@ from dal_trl.people.person import Person
 from dal_trl.people.workbook import COLUMNS, write_workbook
 
 # <Text> shows its value as text, never as markup. <Pairwise> has no tie, hence <Choices>.
-LABEL_STUDIO_CONFIG = """\
-<View>
+KEEPS_SPACES = ' style="white-space: pre-wrap; overflow-wrap: anywhere"'
+LABEL_STUDIO_CONFIG = f"""\
+<View{KEEPS_SPACES}>
   <Header value="Prompt"/>
   <Text name="prompt" value="$prompt"/>
   <View style="display: grid; grid-template-columns: 1fr 1fr; gap: 2em">
@@ -31,11 +32,10 @@ LABEL_STUDIO_CONFIG = """\
 """
 
 
-def write_tasks(folder: Path, person: Person, round_number: int, tasks: dict[str, Pair]) -> list[Path]:
-    """One round's tasks in each of the person's formats. A file that exists is left alone: it may hold answers."""
+def write_tasks(folder: Path, person: Person, number: int, tasks: dict[str, Pair]) -> list[Path]:
+    """One sheet's tasks in each of the person's formats. A file that exists is left alone: it may hold answers."""
     rows = [[task, *shown_texts(pair)] for task, pair in tasks.items()]
-    safe = re.sub(r"[^\w-]+", "_", person.name)[:60]
-    stem = f"{safe if safe == person.name else f'{safe}-{digest(person.name)[:6]}'}-round-{round_number}"
+    stem = f"{_prefix(person)}{number}"
     paths = []
     for format_ in person.formats:
         suffix, write = _WRITERS[format_]
@@ -45,15 +45,26 @@ def write_tasks(folder: Path, person: Person, round_number: int, tasks: dict[str
     return paths
 
 
+def sheet_numbers(folder: Path, person: Person) -> set[int]:
+    names = (re.match(rf"{re.escape(_prefix(person))}(\d+)\.", file.name) for file in folder.glob("*"))
+    return {int(match[1]) for match in names if match}
+
+
+def _prefix(person: Person) -> str:
+    safe = re.sub(r"[^\w-]+", "_", person.name)[:60]
+    return f"{safe if safe == person.name else f'{safe}-{digest(person.name)[:6]}'}-round-"
+
+
 def task_data(row: list[str], rubric: str) -> dict[str, str]:
     """What Label Studio shows of a task."""
     return dict(zip(COLUMNS, row, strict=False)) | {"rubric": rubric}
 
 
-def _write_csv(path: Path, rows: list[list[str]], _rubric: str) -> None:
+def _write_csv(path: Path, rows: list[list[str]], rubric: str) -> None:
+    rows = [[*row, f"{rubric} In `answer`, type a, b, tie, or pass if you cannot tell."] for row in rows]
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8-sig", newline="") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_ALL)
-        writer.writerow(COLUMNS)
+        writer.writerow([*COLUMNS[:-1], "instructions", COLUMNS[-1]])
         # A leading apostrophe is how a spreadsheet is told that what follows is no formula.
         writer.writerows([*(re.sub(r"\A(?=\s*[=+\-@]|[\t\r])", "'", cell) for cell in row), ""] for row in rows)
 

@@ -15,7 +15,7 @@ HOW_TO = "For each row, pick in the yellow column which response is better: a, b
 
 def write_workbook(path: Path, rows: list[list[str]], rubric: str) -> None:
     from openpyxl import Workbook
-    from openpyxl.styles import Border, Font, PatternFill, Side
+    from openpyxl.styles import Alignment, Border, Font, PatternFill, Side
     from openpyxl.worksheet.datavalidation import DataValidation
 
     book = Workbook()
@@ -23,15 +23,21 @@ def write_workbook(path: Path, rows: list[list[str]], rubric: str) -> None:
     heading = f"{rubric}\n{HOW_TO} Do not sort a column by itself."
     _put(sheet, 1, 1, heading)
     sheet.merge_cells("A1:E1")
-    sheet.row_dimensions[1].height = _height([heading], [sum(WIDTHS)])
-    line = Side(style="thin", color="BBBBBB")
-    for number, row in enumerate([COLUMNS, *rows], 2):
+    sheet.row_dimensions[1].height = min(_height([heading], [sum(WIDTHS)]), TALLEST_ROW)
+    line, number = Side(style="thin", color="BBBBBB"), 2
+    for row in [COLUMNS, *rows]:
         cells = [_put(sheet, number, column, text) for column, text in enumerate(row, 1)]
-        cells += [sheet.cell(number, len(COLUMNS))]
+        cells += [sheet.cell(number, len(COLUMNS))] * (len(row) < len(COLUMNS))
         for cell in cells:
             cell.border, cell.font = Border(line, line, line, line), Font(name="Calibri", size=11, bold=number == 2)
-        cells[-1].fill = PatternFill("solid", fgColor="FFF6C8")
-        sheet.row_dimensions[number].height = _height(row, WIDTHS)
+        cells[-1].fill, cells[-1].alignment = PatternFill("solid", fgColor="FFF6C8"), Alignment(vertical="top")
+        # A row can be only so tall, so a long task takes several, merged.
+        span = math.ceil((height := _height([text[:CELL_LIMIT] for text in row], WIDTHS)) / TALLEST_ROW)
+        for column in range(1, len(COLUMNS) + 1) if span > 1 else ():
+            sheet.merge_cells(start_row=number, end_row=number + span - 1, start_column=column, end_column=column)
+        for taken in range(number, number + span):
+            sheet.row_dimensions[taken].height = height / span
+        number += span
     for letter, width in zip("ABCDE", WIDTHS, strict=True):
         sheet.column_dimensions[letter].width = width
     sheet.freeze_panes = "A3"
@@ -44,7 +50,7 @@ def write_workbook(path: Path, rows: list[list[str]], rubric: str) -> None:
         showErrorMessage=True,
         error="Pick a, b, tie or pass.",
     )
-    choices.add(f"E3:E{len(rows) + 2}")
+    choices.add(f"E3:E{number - 1}")
     sheet.add_data_validation(choices)
     with replacing(path) as scratch:
         book.save(scratch)
@@ -71,4 +77,4 @@ def _height(texts: list[str], widths: Any) -> float:
         )
         for text, width in zip(texts, widths, strict=False)
     )
-    return min(LINE_HEIGHT * lines + 6, TALLEST_ROW)
+    return LINE_HEIGHT * lines + 6

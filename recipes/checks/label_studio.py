@@ -1,7 +1,10 @@
 """A whole run against a real Label Studio on loopback, answered by a script in headless Chromium.
 
-The run is killed after a third of the answers, and the server after two thirds. No task may be there twice, and the
-ledger must hold exactly what was clicked. Install `label-studio` in an environment of its own, and give its program.
+The run is killed after a third of the answers, and the server after two thirds. On the way a task is skipped, the
+project is renamed and copied, an annotation and an open task are deleted, and the interface is broken and put back.
+No task may be there twice, indentation must show, and the ledger must hold exactly what was clicked.
+
+Install `label-studio` in an environment of its own, and give its program.
 """
 
 import json
@@ -67,7 +70,10 @@ class Check(ExitStack):
         teachers = {"person": {"kind": "label_studio", "url": self.url, "min_batch": 4}}
         settings = {
             "model_name_or_path": save_toy_model(self.folder / "base", WORDS),
-            "dataset_name": written(self.folder / "pool.jsonl", invented_pairs(60, 6)),
+            "dataset_name": written(
+                self.folder / "pool.jsonl",
+                [row | {"prompt": f"if x:\n    {row['prompt']}"} for row in invented_pairs(60, 6)],
+            ),
             "teachers": written(self.folder / "teachers.yaml", [teachers]),
             "output_dir": self.folder / "run",
         }
@@ -88,17 +94,41 @@ class Check(ExitStack):
         page.keyboard.press("Enter")
         page.wait_for_url(lambda url: "login" not in url)
 
-    def answer_one(self, page: Page, choice: str) -> str:
+    def meddle(self, clicked: dict[str, float | None]) -> None:
+        """What an administrator may do while the run is up."""
+        answered, *_ = (task for task in self.tasks() if clicked.get(task["data"]["task"]) is not None)
+        project = f"/api/projects/{answered['project']}/"
+        settings = self.api.get(project).json()
+        self.api.patch(project, json={"title": "Renamed"}).raise_for_status()
+        self.api.post("/api/projects/", json={"title": settings["title"]}).raise_for_status()
+        self.api.delete(f"/api/annotations/{answered['annotations'][0]['id']}/").raise_for_status()
+        del clicked[answered["data"]["task"]]
+        last = [task for task in self.tasks() if not task["annotations"]][-1]
+        if last["id"] != answered["id"]:
+            self.api.delete(f"/api/tasks/{last['id']}/").raise_for_status()
+        for config in (settings["label_config"].replace("$response_b", "$response_a"), settings["label_config"]):
+            self.api.patch(project, json={"label_config": config}).raise_for_status()
+            time.sleep(3)
+
+    def answer_one(self, page: Page, choice: str | None) -> str:
+        """None presses Skip, which only the stream of tasks offers."""
         deadline = time.monotonic() + 180
         while not (waiting := [task for task in self.tasks() if not task["annotations"]]):
             if time.monotonic() > deadline:
                 raise PageTimeout("No task came.")
             time.sleep(0.5)
-        page.goto(f"{self.url}/projects/{waiting[0]['project']}/data?task={waiting[0]['id']}")
-        page.locator(f"input[name='{choice}']").click(timeout=120_000)
-        with page.expect_response(lambda reply: reply.request.method == "POST" and "/annotations" in reply.url):
-            page.get_by_text("Submit", exact=True).click()
-        return waiting[0]["data"]["task"]
+        place = f"task={waiting[0]['id']}" if choice else "labeling=1"
+        page.goto(f"{self.url}/projects/{waiting[0]['project']}/data?{place}")
+        page.locator(f"input[name='{choice or 'A'}']").wait_for(timeout=120_000)
+        shown = page.locator(".lsf-htx-richtext").first
+        assert shown.evaluate("one => getComputedStyle(one).whiteSpace") == "pre-wrap" and "    " in shown.inner_text()
+        if choice:
+            page.locator(f"input[name='{choice}']").click()
+        with page.expect_response(
+            lambda reply: reply.request.method == "POST" and "/annotations" in reply.url
+        ) as reply:
+            page.get_by_text("Submit" if choice else "Skip", exact=True).click()
+        return next(task["data"]["task"] for task in waiting if task["id"] == reply.value.json()["task"])
 
 
 def main() -> None:
@@ -115,9 +145,12 @@ def main() -> None:
     ):
         server, run, clicked = check.start_server(), check.start_run(), {}
         check.log_in(page := tool.chromium.launch(executable_path=args.chromium).new_page())
-        for number in range(LABELS):
-            choice = ("A", "B", "Tie")[number % 3]
-            clicked[check.answer_one(page, choice)] = {"A": 0, "B": 1, "Tie": 0.5}[choice]
+        for number in range(LABELS + 2):
+            choice = None if number == 1 else ("A", "B", "Tie")[number % 3]
+            clicked[check.answer_one(page, choice)] = {"A": 0, "B": 1, "Tie": 0.5}.get(choice)
+            if number == LABELS // 2:
+                time.sleep(4)
+                check.meddle(clicked)
             if number == LABELS // 3:
                 run.kill(), run.wait()
                 run = check.start_run()

@@ -1,0 +1,84 @@
+"""The labelling page, over HTTP. `recipes.checks.page` drives it in Chromium."""
+
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+import pytest
+
+from dal_trl import PagePerson, SimulatedTeacher
+from dal_trl.data.records import Pair
+from dal_trl.ledger.store import Ledger
+from dal_trl.people.page.server import PageServer
+from dal_trl.people.places import read_places
+from tests import tiny
+from tests.helpers import labels_of, trained
+
+CALL = {"role": "assistant", "content": "", "tool_calls": [{"function": {"name": "add"}}]}
+
+
+@pytest.fixture
+def server(tmp_path):
+    with Ledger(tmp_path, create=True) as ledger:
+        ledger.set_setting("label_budget", 3)
+        pairs = [Pair(str(n), [{"role": "user", "content": "<b>"}], "if x:\n    y", [CALL]) for n in range(4)]
+        ledger.open_round((pair, name, 1.0) for pair, name in zip(pairs, ["ann", "ann", "bo"], strict=False))
+        yield (found := PageServer(tmp_path, [PagePerson("ann"), PagePerson("bo")]))
+        found.stop()
+
+
+def test_an_answer_is_recorded_once_and_can_be_undone(server, tmp_path):
+    ann = httpx.Client(base_url=server.links["ann"])
+    task = ann.get("view").json()["task"]
+    assert task["a"] == [{"role": "", "text": "if x:\n    y"}] and '"name": "add"' in task["b"][0]["text"]
+    first, second = (ann.post("answer", json={"task": task["id"], "answer": word}).json() for word in "ba")
+    assert [label["preference"] for label in labels_of(tmp_path)] == [1] and "settled already" in second["note"]
+    assert first["task"]["id"] != task["id"] == ann.post("undo", json={"task": first["undo"]}).json()["task"]["id"]
+    assert not labels_of(tmp_path)
+
+
+def test_only_ones_own_link_from_its_own_site_gets_in(server, tmp_path):
+    ann, bo = (server.links[name] for name in ("ann", "bo"))
+    body = {"task": httpx.get(f"{ann}view").json()["task"]["id"], "answer": "a"}
+    others = [{"Origin": "http://example.com"}, {"Host": "example.com"}, {"Sec-Fetch-Site": "cross-site"}]
+    assert [httpx.post(f"{ann}answer", json=body, headers=one).status_code for one in others] == [403] * 3
+    assert httpx.post(f"{bo}answer", json=body).status_code == 409 and httpx.get(f"{ann[:-3]}/view").status_code == 403
+    assert httpx.post(f"{ann}answer", content=json.dumps(body)).status_code == 400 and not labels_of(tmp_path)
+    assert (
+        ann.startswith("http://127.0.0.1:")
+        and "default-src 'none'" in httpx.get(ann).headers["content-security-policy"]
+    )
+    assert ann.split("/")[-2].encode() not in (tmp_path / "ledger.sqlite").read_bytes()
+
+
+@pytest.mark.parametrize("judges", [[], [SimulatedTeacher("judge", cost=0.1)]], ids=["alone", "beside a judge"])
+def test_a_run_goes_to_the_end_of_its_budget_through_a_pass_and_an_undo(judges, base, tmp_path):
+    def label():
+        while not (page := read_places(tmp_path).get("page")):
+            time.sleep(0.05)
+        client, given, steps = (
+            httpx.Client(base_url=f"http://127.0.0.1:{page['port']}/{page['secrets']['me']}/"),
+            {},
+            0,
+        )
+        while not (view := client.get("view").json())["finished"]:
+            if not (task := view["task"]):
+                time.sleep(0.05)
+                continue
+            steps += 1
+            answer = "pass" if steps == 2 else "ab"[(task["b"][0]["text"].split()[-1] in tiny.GOOD) != (steps == 4)]
+            given[task["id"]] = answer
+            client.post("answer", json={"task": task["id"], "answer": answer})
+            if steps == 4:
+                time.sleep(1)  # the run learns from the wrong answer first
+                client.post("undo", json={"task": task["id"]})
+        return given
+
+    with ThreadPoolExecutor(1) as threads:
+        labelling = threads.submit(label)
+        trainer = trained(base, tmp_path, teachers=[PagePerson("me"), *judges], label_budget=None, cost_budget=15)
+    own = [label for label in labels_of(tmp_path) if label["teacher"] == "me"]
+    assert trainer.summary["status"] == "finished" and 14 < trainer.summary["spend"] <= 15 + 1e-9
+    assert len(own) == len(labelling.result()) - 1 and trainer.summary["labels"] == len(labels_of(tmp_path))
+    assert all(label["preference"] == (label["response_b"].split()[-1] in tiny.GOOD) for label in own)
