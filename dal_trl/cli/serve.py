@@ -17,9 +17,9 @@ logger = logging.getLogger(__name__)
 TOKEN_VARIABLE = "DAL_TRL_SERVE_TOKEN"
 LIMITS = {
     "max_body": "Bytes in a request.",
-    "max_queue": "Samples held at once; past it the answer is 429.",
+    "max_queue": "Samples held at once; past it the answer is 429, but a trainer's samples wait.",
     "max_batch": "Samples in one pass.",
-    "max_length": "Tokens in a text.",
+    "max_length": "Tokens in a text; a trainer's are cut to it. By default the model's positions, up to 32768.",
 }
 
 
@@ -32,15 +32,13 @@ def run(argv: list[str]) -> None:
         "--token_env", help=f"The variable with a token to require. By default {TOKEN_VARIABLE}, if set."
     )
     for name, meaning in LIMITS.items():
-        parser.add_argument(
-            f"--{name}", type=int, default=getattr(Limits, name), help=f"{meaning} Default %(default)s."
-        )
+        parser.add_argument(f"--{name}", type=int, default=getattr(Limits, name), help=meaning)
     args = parser.read(argv)
     limits, token = (
         Limits(**{name: getattr(args, name) for name in LIMITS}),
         os.environ.get(args.token_env or TOKEN_VARIABLE),
     )
-    if min(vars(limits).values()) < 1:
+    if any(limit is not None and limit < 1 for limit in vars(limits).values()):
         raise InputError("The --max_ limits must be 1 or more.")
     if args.token_env and not token:
         raise InputError(f"The variable {args.token_env} is not set. Put the token in it, or leave out --token_env.")

@@ -4,15 +4,18 @@ import base64
 import binascii
 import json
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from fastapi import FastAPI, HTTPException, Request
+from scipy.special import expit
 
 from dal_trl.data.shapes.cells import template_cells, text_cell
 from dal_trl.errors import InputError
 from dal_trl.serving.batcher import Batcher, Limits, QueueFull, Sample, Scores
-from dal_trl.serving.markup import KNOWN_MARKUPS, Markup, recovered
+from dal_trl.serving.markup import KNOWN_MARKUPS, Markup
+from dal_trl.serving.rollouts import recovered
 
 
 def make_app(
@@ -26,13 +29,15 @@ def make_app(
         *KNOWN_MARKUPS,
         Markup.of(reward.tokenizer),
     ]
+    split = partial(recovered, markups=markups, note=batcher.note, guesses=policy_tokenizer is not None)
+    usual = 0.0 if reward.posterior.reference is None else float(reward.posterior.mean(reward.posterior.reference))
 
     async def scores(request: Request, read: Callable[[dict[str, Any]], list[Sample]]) -> Scores:
         if token and not secrets.compare_digest(_given_token(request).encode(), token.encode()):
             raise HTTPException(401, "Send the token as `Authorization: Bearer TOKEN`, or as the password in the URL.")
         try:
             samples = read(await _body(request, bounds.max_body))
-            if len(samples) > bounds.max_queue:
+            if len(samples) > bounds.max_queue and not samples[0].is_rollout:
                 raise HTTPException(
                     413, f"{len(samples)} samples are over the server's --max_queue. Send fewer at once."
                 )
@@ -45,7 +50,8 @@ def make_app(
 
     @app.get("/health")
     async def health() -> dict[str, Any]:
-        return {"status": "ok", "queued": batcher.held, "labels": reward.posterior.labels, **vars(bounds)}
+        state = {"status": "ok", "queued": batcher.held, "labels": reward.posterior.labels}
+        return state | vars(bounds) | {"max_length": batcher.max_length, "cut_or_guessed": dict(batcher.notes)}
 
     @app.post("/rewards")
     async def rewards(request: Request) -> Scores:
@@ -53,9 +59,11 @@ def make_app(
 
     @app.post("/get_reward")
     async def get_reward(request: Request) -> dict[str, Any]:
-        found = await scores(request, lambda body: _openrlhf_samples(body, markups))
+        found = await scores(request, lambda body: _openrlhf_samples(body, split))
         logs = {"reward_mean": found["mean"], "reward_std": found["std"]}
-        return {"rewards": found["lower"], "scores": found["lower"], "extra_logs": logs}
+        # OpenRLHF filters on `scores` from 0 to 1: here, the chance of beating the pool's mean response.
+        chances = [float(expit(lower - usual)) for lower in found["lower"]]
+        return {"rewards": found["lower"], "scores": chances, "extra_logs": logs}
 
     return app
 
@@ -95,8 +103,10 @@ def _listed(body: dict[str, Any], name: str, count: int | None = None) -> list[A
     return values
 
 
-def _text(value: Any, name: str) -> Any:
-    """Unlike a file's cell, a string here is never read as a list of turns."""
+def _text(value: Any, name: str, is_rollout: bool = False) -> Any:
+    """Unlike a file's cell, a string here is never read as a list of turns. A rollout may end in half a character."""
+    if isinstance(value, str) and is_rollout:
+        return value.encode(errors="replace").decode()
     if isinstance(value, str):
         return text_cell(f" {value}", name)[1:]
     turns = text_cell(value if isinstance(value, list) else None, name)
@@ -108,20 +118,34 @@ def _text(value: Any, name: str) -> Any:
     return turns
 
 
+def _columns(body: dict[str, Any], count: int) -> list[dict[str, Any]]:
+    """For a reward's signals, and `category` for their weights."""
+    given = body.get("columns") or {}
+    if not isinstance(given, dict):
+        raise InputError("`columns` must map each name to a list, with an entry for each sample.")
+    return [{name: _listed(given, name, count)[row] for name in given} for row in range(count)]
+
+
 def _plain_samples(body: dict[str, Any]) -> list[Sample]:
-    prompts = _listed(body, "prompts")
+    prompts, is_rollout = _listed(body, "prompts"), body.get("rollout") is True
     completions, template = _listed(body, "completions", len(prompts)), template_cells(body)
     return [
-        (_text(p, "prompts"), _text(c, "completions"), template) for p, c in zip(prompts, completions, strict=True)
+        Sample(_text(p, "prompts", is_rollout), _text(c, "completions", is_rollout), template, columns, is_rollout)
+        for p, c, columns in zip(prompts, completions, _columns(body, len(prompts)), strict=True)
     ]
 
 
-def _openrlhf_samples(body: dict[str, Any], markups: Sequence[Markup]) -> list[Sample]:
+def _openrlhf_samples(body: dict[str, Any], split: Callable[[str, str | None], tuple[Any, Any]]) -> list[Sample]:
     queries = _listed(body, "query")
-    prompts = _listed(body, "prompts", len(queries)) if body.get("prompts") else [None] * len(queries)
+    prompts, labels = (
+        _listed(body, name, len(queries)) if body.get(name) else [None] * len(queries)
+        for name in ("prompts", "labels")
+    )
     if not all(isinstance(text, str) for text in [*queries, *(prompt or "" for prompt in prompts)]):
         raise InputError("`query` and `prompts` must hold strings. For lists of turns, use /rewards.")
     return [
-        (*recovered(_text(query, "query"), prompt and _text(prompt, "prompts"), markups), {})
-        for query, prompt in zip(queries, prompts, strict=True)
+        Sample(
+            *split(_text(query, "query", True), prompt and _text(prompt, "prompts", True)), {}, {"label": label}, True
+        )
+        for query, prompt, label in zip(queries, prompts, labels, strict=True)
     ]

@@ -1,18 +1,39 @@
 """Requests that arrive together, scored in one pass so that their prompts are shared."""
 
 import asyncio
-from dataclasses import dataclass
+import logging
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dal_trl.data.records import Text
+from jinja2 import TemplateError
+
+from dal_trl.data.records import Text, plain_text
 from dal_trl.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 # A batch closes once nothing has arrived for the first of these, in seconds, or it has been open for the second.
 QUIET, LONGEST_WAIT = 0.01, 0.1
 FIGURES = ("mean", "std", "lower")
 
-Sample = tuple[Text, Text, dict[str, Any]]
+# By default a text may fill the model's positions, up to this many, where attention still fits in memory.
+LONGEST_BY_DEFAULT = 32_768
+# A trainer's samples wait their turn, until there are this many queues' worth of them.
+QUEUES_OF_ROLLOUTS = 64
+
 Scores = dict[str, list[float]]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A rollout comes from a trainer, whose job one refusal would end. So it is scored whatever that takes."""
+
+    prompt: Text
+    completion: Text
+    template: dict[str, Any] = field(default_factory=dict)
+    columns: dict[str, Any] = field(default_factory=dict)
+    is_rollout: bool = False
 
 
 class QueueFull(Exception):
@@ -26,7 +47,7 @@ class Limits:
     max_body: int = 4_000_000
     max_queue: int = 4096
     max_batch: int = 256
-    max_length: int = 8192
+    max_length: int | None = None
 
 
 class Batcher:
@@ -35,9 +56,18 @@ class Batcher:
         self._waiting: list[tuple[list[Sample], asyncio.Future[Scores]]] = []
         self._worker: asyncio.Task[None] | None = None
         self.held = 0
+        self.notes: Counter[str] = Counter()
+        positions = getattr(reward.model.config.get_text_config(), "max_position_embeddings", None)
+        self.max_length = limits.max_length or min(positions or LONGEST_BY_DEFAULT, LONGEST_BY_DEFAULT)
+
+    def note(self, what: str) -> None:
+        """Count something that was cut or guessed, and log it the 1st, 10th, 100th time and so on."""
+        self.notes[what] += 1
+        if str(self.notes[what]).rstrip("0") == "1":
+            logger.warning("In %d samples so far, %s.", self.notes[what], what)
 
     async def score(self, samples: list[Sample]) -> Scores:
-        if self.held + len(samples) > self._limits.max_queue:
+        if self.held + len(samples) > self._limits.max_queue * (QUEUES_OF_ROLLOUTS if samples[0].is_rollout else 1):
             raise QueueFull
         answer: asyncio.Future[Scores] = asyncio.get_running_loop().create_future()
         self._waiting.append((samples, answer))
@@ -69,18 +99,42 @@ class Batcher:
             scores = self._scores([sample for samples in requests for sample in samples])
         except Exception as error:
             if len(requests) == 1:
-                return [error]
+                return [self._with_one_turn(requests[0], error)]
             half = len(requests) // 2
             return self._each_or_all(requests[:half]) + self._each_or_all(requests[half:])
         columns = {name: iter(values) for name, values in scores.items()}
         return [{name: [next(column) for _ in samples] for name, column in columns.items()} for samples in requests]
 
-    def _scores(self, samples: list[Sample]) -> Scores:
-        longest = max(len(text.ids) for text in self._reward.encoder.encode(samples))
-        if longest > self._limits.max_length:
-            raise InputError(
-                f"A text has {longest} tokens, over the server's --max_length of {self._limits.max_length}."
+    def _with_one_turn(self, samples: list[Sample], error: Exception) -> Scores | Exception:
+        """The policy's turns may come in an order, or with a role, that the reward's template does not take."""
+        if not samples[0].is_rollout or not isinstance(error.__cause__, TemplateError):
+            return error
+        if len(samples) > 1:
+            parts = self._each_or_all([[sample] for sample in samples])
+            failure = next((part for part in parts if isinstance(part, Exception)), None)
+            return failure or {name: [part[name][0] for part in parts] for name in FIGURES}  # type: ignore[index]
+        self.note("the reward's template refused the turns, so they were joined into one")
+        try:
+            return self._scores(
+                [replace(one, prompt=plain_text(one.prompt), completion=plain_text(one.completion)) for one in samples]
             )
-        prompts, completions, templates = zip(*samples, strict=True)
-        rewards = self._reward.rewards(prompts, completions, templates=templates)
+        except Exception as again:
+            return again
+
+    def _scores(self, samples: list[Sample]) -> Scores:
+        cut = []
+
+        def fitted(place: int, text: Any) -> Any:
+            if len(text.ids) > self.max_length and not samples[place].is_rollout:
+                raise InputError(
+                    f"A text has {len(text.ids)} tokens, over the server's --max_length of {self.max_length}."
+                )
+            cut.extend([place] * (len(text.ids) > self.max_length))
+            return text.cut_to(self.max_length)
+
+        prompts, completions, templates = zip(*((s.prompt, s.completion, s.template) for s in samples), strict=True)
+        columns = {name: [s.columns.get(name) for s in samples] for name in {n for s in samples for n in s.columns}}
+        rewards = self._reward.rewards(prompts, completions, templates=templates, columns=columns, fitted=fitted)
+        for _ in cut:
+            self.note(f"the text was over {self.max_length} tokens, and was scored on its last ones")
         return {name: getattr(rewards, name).tolist() for name in FIGURES}

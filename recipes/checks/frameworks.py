@@ -3,7 +3,7 @@
 Their clients need no GPU, but their other dependencies do, so put them in a folder of their own:
 
     pip install --no-deps --ignore-requires-python --target frameworks openrlhf==0.11.2 verl==0.9.1
-    pip install --target frameworks aiohttp
+    pip install --target frameworks aiohttp hydra-core
     python -m recipes.checks.frameworks RUN frameworks
 """
 
@@ -43,9 +43,22 @@ def through_openrlhf(url: str) -> list[float]:
 
 
 def through_verl(url: str) -> list[float]:
-    from verl.utils.import_utils import load_extern_object
+    """The key that the docs give, through verl's own config and its own choice of reward function."""
+    from hydra import compose, initialize_config_dir
 
-    compute_score = load_extern_object(verl_reward.__file__, "compute_score")
+    sys.modules["verl"].DataProto = object  # only a name in annotations there, and it would import Ray
+    from verl.trainer.ppo.reward import get_custom_reward_fn
+
+    with initialize_config_dir(
+        str(Path(sys.modules["verl"].__path__[0], "trainer", "config").resolve()), version_base=None
+    ):
+        compute_score, bare = (
+            get_custom_reward_fn(
+                compose("ppo_trainer", [f"{prefix}custom_reward_function.path={verl_reward.__file__}"])
+            )
+            for prefix in ("reward.", "")
+        )
+    assert bare is None, "verl now reads the bare key too, so the docs' warning is out of date"
     given = {"data_source": "check", "ground_truth": None, "extra_info": {"prompt": PROMPT}, "url": url}
     return [compute_score(solution_str=text, **given)["score"] for text in RESPONSES]
 
@@ -56,7 +69,7 @@ def main() -> None:
     parser.add_argument("frameworks", type=Path)
     args = parser.parse_args()
     sys.path.append(str(args.frameworks))
-    without_initialisers(args.frameworks, "openrlhf", "openrlhf.utils", "verl", "verl.utils")
+    without_initialisers(args.frameworks, "openrlhf", "openrlhf.utils", "verl", "verl.utils", "verl.trainer")
     expected = PessimisticReward.from_pretrained(args.run).rewards([PROMPT] * len(RESPONSES), RESPONSES).lower.numpy()
     os.environ["DAL_TRL_SERVE_TOKEN"] = token = secrets.token_hex(8)
     command = [sys.executable, "-m", "dal_trl", "serve", args.run, "--port", "0"]

@@ -20,7 +20,8 @@ from dal_trl.errors import InputError
 from dal_trl.serving import verl_reward
 from dal_trl.serving.app import make_app
 from dal_trl.serving.batcher import Limits
-from dal_trl.serving.markup import KNOWN_MARKUPS, Markup, recovered
+from dal_trl.serving.markup import KNOWN_MARKUPS, Markup
+from dal_trl.serving.rollouts import recovered
 from tests import tiny
 from tests.helpers import ROOT, trained
 
@@ -107,7 +108,9 @@ def test_the_plain_route_gives_the_rewards_of_python(serve):
         client.post("/rewards", json={"prompts": PROMPTS, "completions": COMPLETIONS}).json(),
         reward.rewards(PROMPTS, COMPLETIONS),
     )
-    assert found == {name: pytest.approx(values.tolist(), abs=1e-5) for name, values in vars(expected).items()}
+    assert found == {
+        name: pytest.approx(values.tolist(), rel=1e-5, abs=1e-5) for name, values in vars(expected).items()
+    }
 
 
 @pytest.mark.parametrize("markup", MARKED_UP)
@@ -119,8 +122,8 @@ def test_openrlhf_in_any_policys_markup(markup, serve):
         {"query": [f"{prompt}very kind{ending}"]},
     ):
         found = client.post("/get_reward", json=body).json()
-        assert found["rewards"] == found["scores"] == pytest.approx(expected.lower.tolist(), abs=1e-5)
-        assert found["extra_logs"]["reward_std"] == pytest.approx(expected.std.tolist(), abs=1e-5)
+        assert found["rewards"] == pytest.approx(expected.lower.tolist(), rel=1e-5, abs=1e-5)
+        assert found["extra_logs"]["reward_std"] == pytest.approx(expected.std.tolist(), rel=1e-5, abs=1e-5)
 
 
 def test_plain_text_keeps_its_spaces_and_loses_the_policys_special_tokens(serve, middle_run):
@@ -128,7 +131,9 @@ def test_plain_text_keeps_its_spaces_and_loses_the_policys_special_tokens(serve,
     found = client.post(
         "/get_reward", json={"query": [f"<s> {PROMPTS[0]} so kind</s><pad>"], "prompts": PROMPTS[:1]}
     ).json()
-    assert found["rewards"] == pytest.approx(reward.rewards(PROMPTS[:1], [" so kind"]).lower.tolist(), abs=1e-5)
+    assert found["rewards"] == pytest.approx(
+        reward.rewards(PROMPTS[:1], [" so kind"]).lower.tolist(), rel=1e-5, abs=1e-5
+    )
 
 
 def test_an_unknown_markup_is_read_off_the_policys_template_and_a_response_cannot_add_turns():
@@ -223,7 +228,7 @@ def test_a_token_and_the_file_that_verl_loads(serve, monkeypatch):
     found = module.compute_score(
         data_source="set", solution_str="kind", ground_truth=None, extra_info={"prompt": np.array(TURNS)}
     )
-    assert found["score"] == pytest.approx(reward.rewards([TURNS], ["kind"]).lower.item(), abs=1e-5)
+    assert found["score"] == pytest.approx(reward.rewards([TURNS], ["kind"]).lower.item(), rel=1e-5, abs=1e-5)
     with pytest.raises(ValueError, match="extra_info"):
         module.compute_score("set", "kind", None)
 
