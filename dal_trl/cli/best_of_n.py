@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 from dal_trl.cli.common import write_lines
 from dal_trl.cli.rewards import load_reward, reward_parser
-from dal_trl.data.shapes.candidates import Candidates, read_candidates
+from dal_trl.cli.sampling_flags import add_sampling_flags, sampling_settings
+from dal_trl.data.shapes.candidates import Candidates, columns_of, read_candidates
 from dal_trl.data.shapes.sides import as_messages
 
 logger = logging.getLogger(__name__)
@@ -18,14 +18,10 @@ def run(argv: list[str]) -> None:
     parser.add_argument("--scope", choices=["response", "policy"], default="response")
     parser.add_argument("--format", choices=["jsonl", "sft", "dpo"], default="jsonl", help="sft, dpo: TRL datasets.")
     parser.add_argument("--policy", help="A causal LM that generates the candidates.")
-    parser.add_argument("--n", type=int, default=8)
-    parser.add_argument("--max_new_tokens", type=int, default=128)
-    parser.add_argument("--temperature", type=float, default=1.0)
-    parser.add_argument("--seed", type=int, default=0)
+    add_sampling_flags(parser)
     args = parser.read(argv)
-    if args.temperature <= 0 or args.max_new_tokens < 1:
-        parser.error("--temperature and --max_new_tokens must be above 0")
-    rows = read_candidates(args.file, args.options, prompts_only=bool(args.policy))
+    sampling = sampling_settings(args)
+    rows = read_candidates(args.source, args.options, prompts_only=bool(args.policy))
     reward = load_reward(args)
     if args.policy:
         from transformers import set_seed
@@ -33,10 +29,9 @@ def run(argv: list[str]) -> None:
         from dal_trl.policy.generation import BestOfNPolicy
 
         set_seed(args.seed)
-        sampling = {"max_new_tokens": args.max_new_tokens, "temperature": args.temperature}
         policy = BestOfNPolicy(args.policy, reward, args.n, **sampling)
         generated = policy.candidates([row.prompt for row in rows], templates=[row.template for row in rows])
-        rows = [replace(row, responses=responses) for row, responses in zip(rows, generated, strict=True)]
+        rows = [row.answered_by(responses) for row, responses in zip(rows, generated, strict=True)]
     write_lines(_choices(rows, reward, args.scope, args.format), args.output)
 
 
@@ -44,9 +39,10 @@ def _choices(rows: list[Candidates], reward: Any, scope: str, format_: str) -> I
     from dal_trl.design.pessimism import best_of_n
 
     posterior = reward.posterior
-    features = reward.candidate_features(
-        [row.prompt for row in rows], [row.responses for row in rows], templates=[row.template for row in rows]
-    )
+    owners, flat = [row for row in rows for _ in row.responses], [one for row in rows for one in row.responses]
+    prompts, templates = [row.prompt for row in owners], [row.template for row in owners]
+    features = reward.features(prompts, flat, templates=templates, columns=columns_of(rows))
+    features = list(features.split([len(row.responses) for row in rows]))
     choices = best_of_n(features, posterior, reward.pessimism, scope).tolist()
     for number, (row, block, best) in enumerate(zip(rows, features, choices, strict=True)):
         mean, std = posterior.mean(block), posterior.std(block - block.mean(0))

@@ -1,6 +1,7 @@
 """`dal-trl sample PROMPTS --policy MODEL --pool FILE`."""
 
 import json
+import logging
 import math
 from pathlib import Path
 from typing import Any
@@ -8,30 +9,32 @@ from typing import Any
 from dal_trl._files import replacing
 from dal_trl.cli.common import Parser
 from dal_trl.cli.model_flags import add_loading_flags, loading_settings
+from dal_trl.cli.sampling_flags import add_sampling_flags, sampling_settings
 from dal_trl.data.formats.decoding import text_chunks
 from dal_trl.data.records import digest
 from dal_trl.data.shapes.candidates import read_candidates
 from dal_trl.errors import InputError
 
+logger = logging.getLogger(__name__)
+
 
 def run(argv: list[str]) -> None:
     parser = Parser("sample", reads_file=True)
-    parser.add_argument("file", help="Prompts; the pool itself will do.")
+    parser.add_data("Prompts; the pool itself will do.")
     parser.add_argument("--policy", help="A causal LM's name or folder.")
     parser.add_argument("--pool", help="JSON Lines that the rows of `prompt` and `responses` are added to.")
-    parser.add_argument("--n", type=int, default=8)
-    parser.add_argument("--max_new_tokens", type=int, default=128)
-    parser.add_argument("--temperature", type=float, default=1.0)
-    parser.add_argument("--seed", type=int, default=0)
+    add_sampling_flags(parser)
     parser.add_argument("--run", help="With a run, only the prompts where its reward is least sure are kept.")
     parser.add_argument("--keep", type=float, default=0.5, help="With --run: that share of the prompts.")
+    parser.add_argument("--signals", help="With --run: a YAML file of its signals that cannot be rebuilt.")
     add_loading_flags(parser)
     args = parser.read(argv)
     if not args.policy or not args.pool or Path(args.pool).suffix.lower() not in (".jsonl", ".ndjson"):
         raise InputError("Give --policy, and --pool with a name that ends in .jsonl.")
-    if args.n < 2 or args.temperature <= 0 or args.max_new_tokens < 1 or not 0 < args.keep <= 1:
-        raise InputError("--n must be 2 or more, --temperature and --max_new_tokens above 0, and --keep at most 1.")
-    found = read_candidates(args.file, args.options, prompts_only=True)
+    if args.n < 2 or not 0 < args.keep <= 1:
+        raise InputError("--n must be 2 or more, and --keep above 0 and at most 1.")
+    settings, pool = sampling_settings(args), Path(args.pool)
+    found = read_candidates(args.source, args.options, prompts_only=True)
     rows = list({digest([row.prompt, row.template]): row for row in found}.values())
 
     from transformers import set_seed
@@ -40,23 +43,33 @@ def run(argv: list[str]) -> None:
     from dal_trl.policy.generation import Sampler, least_sure
     from dal_trl.policy.reward import PessimisticReward
 
-    reward = args.run and PessimisticReward.from_pretrained(args.run, **loading_settings(args))
+    reward = args.run and PessimisticReward.from_pretrained(args.run, signals=args.signals, **loading_settings(args))
     policy, tokenizer = load_causal_lm(args.policy, **loading_settings(args))
     set_seed(args.seed)
-    prompts, templates = [row.prompt for row in rows], [row.template for row in rows]
-    sampler = Sampler(policy, args.n, tokenizer, max_new_tokens=args.max_new_tokens, temperature=args.temperature)
-    sampled = sampler.candidates(prompts, templates=templates)
-    kept = list(range(len(rows)))
+    sampler = Sampler(policy, args.n, tokenizer, **settings)
+    if (fitting := [row for row in rows if sampler.fits(row.prompt, row.template)]) and len(fitting) < len(rows):
+        logger.warning("%d prompts are empty or too long for the policy, and are left out.", len(rows) - len(fitting))
+        rows = fitting
+    prompts = [row.prompt for row in rows]
+    templates = [row.template for row in rows]
+    if sampler.is_chat(rows[0].prompt) and isinstance(rows[0].prompt, str):
+        logger.info("Each prompt is a user's turn in the policy's chat template. For bare text, pass --chat false.")
+    sampled = [
+        list({digest(one): one for one in some}.values()) for some in sampler.candidates(prompts, templates=templates)
+    ]
+    kept, columns = list(range(len(rows))), [row.beside[0][0] for row in rows]
+    others = {name: [one.get(name) for one in columns] for name in columns[0]}
     if reward:
-        kept = least_sure(reward, prompts, sampled, math.ceil(args.keep * len(rows)), templates=templates)
-    categories = [{"category": row.category} if row.category else {} for row in rows]
-    _append(
-        Path(args.pool),
-        [{"prompt": prompts[i], "responses": sampled[i], **categories[i], **templates[i]} for i in kept],
-    )
-    print(
-        f"Added {args.n} responses for each of {len(kept)} prompts to {args.pool}. Train on it with a larger budget."
-    )
+        kept = least_sure(
+            reward, prompts, sampled, math.ceil(args.keep * len(rows)), templates=templates, columns=others
+        )
+    _append(pool, [{**columns[i], "prompt": prompts[i], "responses": sampled[i], **templates[i]} for i in kept])
+    count = sum(len(sampled[i]) for i in kept)
+    print(f"Added {count} different responses to {len(kept)} prompts to {args.pool}.")
+    if count < args.n * len(kept):
+        print(f"{args.n * len(kept) - count} were duplicates, and are left out. A higher --temperature gives fewer.")
+    if sampler.cut_short:
+        print(f"{sampler.cut_short} responses were cut short. Raise --max_new_tokens to let them end.")
 
 
 def _append(pool: Path, rows: list[dict[str, Any]]) -> None:
@@ -66,4 +79,4 @@ def _append(pool: Path, rows: list[dict[str, Any]]) -> None:
         for chunk in filter(None, text_chunks(pool)) if pool.exists() else []:
             file.write(last := chunk)
         file.write("" if last.endswith("\n") else "\n")
-        file.writelines(json.dumps(row) + "\n" for row in rows)
+        file.writelines(json.dumps(row, default=str) + "\n" for row in rows)
