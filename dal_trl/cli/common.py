@@ -1,20 +1,32 @@
 """Flags and printing that several commands share."""
 
 import argparse
+import copy
 import json
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from dal_trl._files import replacing
+from dal_trl._files import write_json_lines
 from dal_trl.cli import COMMANDS
+from dal_trl.cli.model_flags import truth
 from dal_trl.data.formats.columns import ReadOptions
 from dal_trl.data.formats.decoding import read_text
+from dal_trl.data.formats.rows import load_split
 from dal_trl.errors import InputError
 
 COLUMNS_HELP = "Other column names, as OURS=YOURS: --columns prompt=question chosen=good"
-RUN_FILES = ("*.sqlite", "*.safetensors", "*config.json", "summary.json", "diagnostics.json", "tokenizer*", "tasks/*")
+RUN_FILES = (
+    "*.sqlite",
+    "*.safetensors",
+    "*config.json",
+    "summary.json",
+    "diagnostics.json",
+    "tokenizer*",
+    "tasks/*",
+    "verdicts.jsonl",
+)
 ANSWERS_HELP = "What the values of a label column mean: --answers 1=a 2=b"
 SHAPE_HELP = "none reads a well-known set by dal-trl's own column names alone."
 ENCODING_HELP = "The code page of a file that is not UTF-8, such as cp1251."
@@ -24,7 +36,7 @@ class Parser(argparse.ArgumentParser):
     """Takes `--config FILE.yaml` as TrlParser does, without the seconds that importing TRL costs."""
 
     def __init__(self, command: str, reads_file: bool = False) -> None:
-        super().__init__(prog=f"dal-trl {command}", description=COMMANDS[command])
+        super().__init__(prog=f"dal-trl {command}", description=COMMANDS[command], formatter_class=_WithDefaults)
         self.add_argument("--config", help="A YAML file of flags; those on the command line win.")
         if reads_file:
             self.add_argument("--columns", nargs="+", action="extend", help=COLUMNS_HELP)
@@ -32,19 +44,44 @@ class Parser(argparse.ArgumentParser):
             self.add_argument("--answers", nargs="+", action="extend", help=ANSWERS_HELP)
             self.add_argument("--shape", choices=["auto", "none"], help=SHAPE_HELP)
 
-    def read(self, argv: Sequence[str]) -> argparse.Namespace:
-        args = self.parse_args(argv)
+    def add_data(self, meaning: str) -> None:
+        """Every way of naming data that `train` has. `read` puts the data in `source`."""
+        self.add_argument("file", nargs="?", help=f"{meaning} A file, a saved dataset or a name on the hub.")
+        self.add_argument("--dataset_name", help="The same, as a flag.")
+        self.add_argument("--dataset_config", help="The dataset's configuration.")
+        self.add_argument("--dataset_train_split", default="train", help="The split that is read.")
+        self.add_argument("--dataset_streaming", nargs="?", const=True, type=truth, help="Read it as a stream.")
+        self.add_argument("--max_pool_size", type=int, default=100_000, help="How many rows of a stream are read.")
+
+    def read(self, argv: Sequence[str], loads: bool = True) -> argparse.Namespace:
+        args = self.parse_intermixed_args(argv)
         if args.config:
             settings = read_config(args.config)
             for name in settings.keys() - vars(args).keys():
                 raise InputError(f"{args.config}: unknown setting {name!r}. See {self.prog} --help.")
             self.set_defaults(**settings)
-            args = self.parse_args(argv)
+            args = self.parse_intermixed_args(argv)
+        if "dataset_name" in args:
+            args.file = args.file or args.dataset_name or self.error("give a file, or --dataset_name")
+            args.source = load_source(args) if loads else None
         if getattr(args, "output", None):
             _check_output(args)
         if "columns" in args:
             args.options = ReadOptions.from_flags(args.columns, args.encoding, args.answers, args.shape)
         return args
+
+
+def load_source(args: argparse.Namespace) -> Any:
+    source = load_split(args.file, args.dataset_train_split, args.dataset_config, bool(args.dataset_streaming))
+    return source.take(args.max_pool_size) if args.dataset_streaming and hasattr(source, "take") else source
+
+
+class _WithDefaults(argparse.HelpFormatter):
+    def _format_action(self, action: argparse.Action) -> str:
+        if action.option_strings and action.default not in (None, argparse.SUPPRESS) and action.default is not False:
+            action = copy.copy(action)
+            action.help = f"{action.help or ''} Default: %(default)s.".strip()
+        return super()._format_action(action)
 
 
 def _check_output(args: argparse.Namespace) -> None:
@@ -75,12 +112,10 @@ def print_json(content: Any) -> None:
 
 def write_lines(records: Iterable[dict[str, Any]], output: str | None = None) -> None:
     """JSON Lines, to stdout or to a file. ASCII, so that no terminal's or pipe's encoding can spoil it."""
-    lines = (json.dumps(record) + "\n" for record in records)
     if output is None:
-        sys.stdout.writelines(lines)
-        return
-    with replacing(output) as scratch, scratch.open("w", encoding="utf-8") as file:
-        file.writelines(lines)
+        sys.stdout.writelines(json.dumps(record) + "\n" for record in records)
+    else:
+        write_json_lines(output, records)
 
 
 def print_table(rows: Sequence[Sequence[Any]]) -> None:

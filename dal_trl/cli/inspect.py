@@ -1,17 +1,15 @@
 """`dal-trl inspect FILE`."""
 
 from dal_trl.cli.common import Parser, print_json
-from dal_trl.data.formats.rows import load_split
 from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.errors import InputError
 
 
 def run(argv: list[str]) -> None:
     parser = Parser("inspect", reads_file=True)
-    parser.add_argument("file", help="A file, a saved dataset or a hub name.")
-    parser.add_argument("--dataset_train_split", default="train")
+    parser.add_data("Pairs, responses or votes.")
     args = parser.read(argv)
-    found = read_pairs(load_split(args.file, args.dataset_train_split), args.options, need_text=False)
+    found = read_pairs(args.source, args.options, need_text=False)
     if not found.records:
         raise InputError(f"{args.file} holds no pairs: it is empty. Check that it is the file you meant.")
     print_json(found.describe())
