@@ -1,24 +1,24 @@
 """`dal-trl teachers FILE` and `dal-trl teachers RUN`."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
-from dal_trl.cli.common import Parser, print_json, print_table
+from dal_trl.cli.common import Parser, load_source, print_json, print_table
 from dal_trl.cli.model_flags import add_loading_flags, add_readout_flags, load_backbone
-from dal_trl.data.formats.rows import load_split
 from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.errors import InputError
 from dal_trl.ledger.schema import LEDGER_FILE
 from dal_trl.report.run_files import SUMMARY_FILE, read_run_file
+
+logger = logging.getLogger(__name__)
 
 MOST_SHOWN, MOST_COLUMNS = 30, 6
 
 
 def run(argv: list[str]) -> None:
     parser = Parser("teachers", reads_file=True)
-    parser.add_argument(
-        "file", help="A run; or votes, in a `votes` column or one a row with `teacher` and `preference`."
-    )
+    parser.add_data("A run; or votes, in a `votes` column or one a row with `teacher` and `preference`.")
     parser.add_argument(
         "--trusted", nargs="+", help="Names or patterns, such as 'person_*'. The rest are held against them."
     )
@@ -30,7 +30,7 @@ def run(argv: list[str]) -> None:
     parser.add_argument("--bounds", type=float, nargs=2, default=(0.0, 10.0), help="paper: the least and the most.")
     add_readout_flags(parser)
     add_loading_flags(parser)
-    args = parser.read(argv)
+    args = parser.read(argv, loads=False)
     is_run = any(Path(args.file, name).is_file() for name in (LEDGER_FILE, SUMMARY_FILE))
     ratings = _ratings_of_run(args.file) if is_run else _ratings_of_votes(args)
     if args.json:
@@ -42,12 +42,13 @@ def run(argv: list[str]) -> None:
 def _ratings_of_votes(args: Any) -> dict[str, dict[str, Any]]:
     if args.method == "paper" and not args.model_name_or_path:
         raise InputError("The paper's calibration trains a head on gold. Pass --model_name_or_path.")
-    records = read_pairs(load_split(args.file, "train"), args.options, need_text=bool(args.model_name_or_path)).records
+    records = read_pairs(load_source(args), args.options, need_text=bool(args.model_name_or_path)).records
     if not any(record.votes or record.scores for record in records):
         raise InputError(f"{args.file} holds no votes. It needs a `votes` column, or `teacher` and `preference`.")
 
     from dal_trl.evaluation.ratings import calibrate_teachers, rate_teachers
     from dal_trl.evaluation.vote_table import VoteTable
+    from dal_trl.report.wording import ONLY_AGREEMENT
     from dal_trl.teachers.recorded import dataset_teachers
     from dal_trl.teachers.trust import trusted_among
 
@@ -59,13 +60,20 @@ def _ratings_of_votes(args: Any) -> dict[str, dict[str, Any]]:
     table = VoteTable.of(records, teachers := dataset_teachers(records))
     if args.method == "paper" and z is not None:
         return calibrate_teachers(table, z, args.total or None, tuple(args.bounds))
-    return rate_teachers(table, z, trusted_among(table.teachers, teachers, args.trusted))
+    trusted = trusted_among(table.teachers, teachers, args.trusted)
+    if not any(trusted or []) and all(record.gold is None for record in records):
+        logger.warning(ONLY_AGREEMENT)
+    return rate_teachers(table, z, trusted)
 
 
 def _ratings_of_run(run: str) -> dict[str, dict[str, Any]]:
     """What the run itself has learned, in the form of a file's ratings."""
-    ratings = {}
-    for name, about in read_run_file(run, SUMMARY_FILE)["teachers"].items():
+    from dal_trl.report.wording import ONLY_AGREEMENT
+
+    ratings, summary = {}, read_run_file(run, SUMMARY_FILE)
+    if summary.get("nobody_is_trusted"):
+        logger.warning(ONLY_AGREEMENT)
+    for name, about in summary["teachers"].items():
         cells = about["categories"]
         weights = [cell["labels"] or (not about["labels"]) for cell in cells.values()]
         overall, *interval = (

@@ -14,6 +14,10 @@ Train a reward model on the labels worth most. Run it again to continue.
   --label_budget N         the most labels to buy; --cost_budget X is the most to spend
   --readout middle         needs far fewer labels than last, the default, which saves a stock model
   --teachers FILE          who can be asked, in YAML; by default the pool's own labels or votes
+                           `--teachers me` is you, on a page in the browser
+  --dry_run                say what the run would do and cost, and ask nobody
+  --goal labels            spend on labelling the whole pool; by default, on the reward
+  --signals FILE           scores that the reward may use, in YAML; by default none
   --trusted NAME ...       whose taste the reward follows, besides people
   --wait                   wait for people's answers instead of stopping
   --eval_dataset_name D    held-out pairs; by default a tenth of the labelled prompts

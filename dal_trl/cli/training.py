@@ -5,22 +5,34 @@ import os
 import sys
 from contextlib import redirect_stdout
 from dataclasses import dataclass, field, replace
+from textwrap import fill
 
 from trl import ModelConfig, ScriptArguments, TrlParser, get_peft_config, get_quantization_config
 
 from dal_trl._lazy import import_extra
 from dal_trl.cli import COMMANDS
 from dal_trl.cli.common import ANSWERS_HELP, COLUMNS_HELP, ENCODING_HELP, SHAPE_HELP, print_json, read_config
+from dal_trl.cli.dry_run import print_plan
 from dal_trl.data.formats.columns import ReadOptions
 from dal_trl.data.formats.rows import load_split
 from dal_trl.data.shapes.pairs import PairSet, hold_out_prompts, read_pairs
 from dal_trl.errors import DalError, InputError, is_out_of_memory
+from dal_trl.report.run_files import DIAGNOSTICS_FILE, read_run_file
+from dal_trl.report.wording import verdict
 from dal_trl.trainer.config import ActiveRewardConfig
 from dal_trl.trainer.trainer import ActiveRewardTrainer
 
 logger = logging.getLogger(__name__)
 
-PRINTED = ("status", "labels", "spend", "eval_accuracy", "eval_log_loss", "length_baseline_accuracy")
+PRINTED = (
+    "status",
+    "labels",
+    "spend",
+    "eval_accuracy",
+    "eval_log_loss",
+    "length_baseline_accuracy",
+    "accuracy_estimate",
+)
 
 
 @dataclass
@@ -34,6 +46,8 @@ class DataArguments(ScriptArguments):
     eval_share: float = field(default=0.1, metadata={"help": "Without those, the share of prompts to hold out."})
     teachers: str | None = field(default=None, metadata={"help": "A YAML file. By default the pool's own labels."})
     existing_labels: str | None = field(default=None, metadata={"help": "A file of labels to start from."})
+    signals: str | None = field(default=None, metadata={"help": "A YAML file of scores that the reward may use."})
+    dry_run: bool = field(default=False, metadata={"help": "Say what the run would do and cost, and ask nobody."})
     columns: list[str] | None = field(default=None, metadata={"help": COLUMNS_HELP})
     encoding: str | None = field(default=None, metadata={"help": ENCODING_HELP})
     answers: list[str] | None = field(default=None, metadata={"help": ANSWERS_HELP})
@@ -45,13 +59,21 @@ def train(argv: list[str]) -> None:
     # Trainer prints its logs; here stdout is for the result alone.
     with redirect_stdout(sys.stderr):
         trainer = _build_trainer(data, args, model)
-        trainer.train(args.resume_from_checkpoint)
-        if trainer.summary["labels"]:
-            trainer.save_model()
+        plan = trainer.dry_run() if data.dry_run else None
+        if plan is None:
+            trainer.train(args.resume_from_checkpoint)
+            if trainer.summary["labels"] or trainer.signals:
+                trainer.save_model()
         trainer.end()
-    if trainer.group.is_main:
+    if trainer.group.is_main and plan:
+        print_plan(plan)
+    elif trainer.group.is_main:
+        logger.info(
+            "%s", fill(" ".join(verdict(trainer.summary, read_run_file(args.output_dir, DIAGNOSTICS_FILE))), 110)
+        )
         waiting = {name: vars(person) for name, person in trainer.waiting_for.items()}
         result = {key: trainer.summary[key] for key in PRINTED} | {"output_dir": args.output_dir}
+        result |= {key: trainer.summary[key] for key in ("pool_labels",) if key in trainer.summary}
         print_json(result | ({"waiting_for": waiting} if waiting else {}))
 
 
@@ -80,7 +102,7 @@ def _parse(argv: list[str]) -> tuple[DataArguments, ActiveRewardConfig, ModelCon
 
 
 def _build_trainer(data: DataArguments, args: ActiveRewardConfig, model: ModelConfig) -> ActiveRewardTrainer:
-    pool, held_out, existing = _read_data(data, args.max_pool_size)
+    pool, held_out, existing = _read_data(data, args.max_pool_size, args.goal)
     name = model.model_name_or_path
     if not os.path.isdir(name) and (os.path.isabs(name) or name.startswith(".")):
         raise InputError(f"There is no model folder {name}. Check the path.")
@@ -101,6 +123,7 @@ def _build_trainer(data: DataArguments, args: ActiveRewardConfig, model: ModelCo
             eval_dataset=held_out,
             teachers=data.teachers,
             existing_labels=existing,
+            signals=data.signals,
             quantization_config=get_quantization_config(model),
             peft_config=get_peft_config(model),
         )
@@ -110,8 +133,9 @@ def _build_trainer(data: DataArguments, args: ActiveRewardConfig, model: ModelCo
         raise InputError(f"Training {name!r} cannot be set up: {error} Check the model and its flags.") from error
 
 
-def _read_data(data: DataArguments, stream_limit: int) -> tuple[PairSet, PairSet | None, PairSet | None]:
+def _read_data(data: DataArguments, stream_limit: int, goal: str) -> tuple[PairSet, PairSet | None, PairSet | None]:
     options = ReadOptions.from_flags(data.columns, data.encoding, data.answers, data.shape)
+    options = replace(options, keeps_other_columns=bool(data.signals))
 
     def read(name: str, split: str, config: str | None = None) -> PairSet:
         """--dataset_config and the check of --columns are for the pool's own dataset."""
@@ -130,9 +154,11 @@ def _read_data(data: DataArguments, stream_limit: int) -> tuple[PairSet, PairSet
     if data.eval_dataset_name or data.dataset_test_split:
         name, split = data.eval_dataset_name or data.dataset_name, data.dataset_test_split or "test"
         return pool, read(name, split, data.eval_dataset_config), existing
+    if goal == "labels":
+        return pool, None, existing  # every pair is to be labelled
     records, held = hold_out_prompts(pool.records, data.eval_share, existing.records if existing else [])
     if held:
         logger.info("No --eval_dataset_name: holding out %d of %d pairs, by prompt.", len(held), len(pool.records))
     elif pool.records:
-        logger.info("No --eval_dataset_name, and no labelled prompts to hold out: accuracy will not be measured.")
+        logger.info("There is no held-out set, so accuracy will be told from the trusted labels that are bought.")
     return PairSet(records, reading=pool.reading), PairSet(held) if held else None, existing

@@ -3,13 +3,14 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dal_trl.data.pair_pool import PairPool
-from dal_trl.data.style import STYLES, style_differences
+from dal_trl.data.style import STYLES, style_of
 from dal_trl.design.arrays import Array
 from dal_trl.errors import InputError, PoolExhaustedError
 from dal_trl.labelling.settings import LabellingSettings
@@ -42,6 +43,7 @@ class RunIndex:
         past = (name for entry in entries for name in (entry.teacher, entry.answered_by) if name)
         self.names = list(dict.fromkeys([*(teacher.name for teacher in teachers), *past]))
         self.seat = {name: seat for seat, name in enumerate(self.names)}
+        self._styles = np.full((sum(pool.sizes), len(STYLES)), np.nan)  # of each response, once it is wanted
         self._check_categories()
         column = {name: number for number, name in enumerate(self.categories)}
         self.category_of_row = np.array([column[record.pair.category] for record in pool], np.int32)
@@ -114,28 +116,41 @@ class RunIndex:
 
     def planned_labels(self, args: LabellingSettings) -> int:
         """About how many labels the budgets will buy, which sets the number of rounds."""
-        price = np.mean([teacher.cost for teacher in self.teachers])
+        costs = np.array([teacher.cost for teacher in self.teachers])
+        # A backbone needs steps for all the cheap labels too, so its plan has each teacher take an equal spend.
+        price = len(costs) / (1 / costs).sum() if args.tune != "head" and costs.all() else costs.mean()
         affordable = math.inf if args.cost_budget is None or not price else args.cost_budget / price
         return math.ceil(min(self.label_budget(args), affordable, self._most_labels(args.repeats)))
 
-    def _most_labels(self, repeats: str) -> float:
-        """An upper bound on the labels that the pool can yield, those that are bought included."""
-        counts, capacity = np.array(self.pool.counts, float), self.capacity.copy()
-        left, pairs_left = self.offered.T @ counts, float(counts @ (np.diff(self.offered.indptr) > 0))
-        used = {(entry.pair_id, entry.teacher) for entry in self._entries if entry.is_committed or not entry.requested}
-        used = {(pair_id, teacher) for pair_id, teacher in used if self.pool.place(pair_id) is not None}
-        for _, teacher in used:
+    def labels_left(self, repeats: str) -> Array:
+        """[seats]: the most that each teacher could still give, whatever the budget."""
+        left, capacity = self.offered.T @ np.array(self.pool.counts, float), self.capacity.copy()
+        for _, teacher in self._used:
             left[self.seat[teacher]] -= 1
         bought = [self.seat[entry.teacher] for entry in self._entries if entry.is_committed]
         capacity -= np.bincount(bought, minlength=len(capacity))
         left = np.where(self.offered.sum(0) > 0, np.inf, 0) if repeats == "always" else left
-        total = float(np.maximum(np.minimum(left, capacity), 0).sum())
-        return len(bought) + (min(total, max(pairs_left - len(dict(used)), 0)) if repeats == "never" else total)
+        return np.maximum(np.minimum(left, capacity), 0)
+
+    @cached_property
+    def _used(self) -> set[tuple[str, str]]:
+        used = {(entry.pair_id, entry.teacher) for entry in self._entries if entry.is_committed or not entry.requested}
+        return {(pair_id, teacher) for pair_id, teacher in used if self.pool.place(pair_id) is not None}
+
+    def _most_labels(self, repeats: str) -> float:
+        """An upper bound on the labels that the pool can yield, those that are bought included."""
+        total = float(self.labels_left(repeats).sum())
+        if repeats == "never":
+            offered = float(self.pool.numbers.counts @ (np.diff(self.offered.indptr) > 0))
+            total = min(total, max(offered - len(dict(self._used)), 0))
+        return sum(entry.is_committed for entry in self._entries) + total
 
     def _style(self, places: Array) -> Array:
-        return np.reshape(
-            [style_differences(self.pool.at(place).pair) for place in places.tolist()], (-1, len(STYLES))
-        )
+        rows, a, b = self.pool.numbers.located(places)
+        first = self.pool.numbers.first_response
+        for row in np.unique(rows[np.isnan(self._styles[first[rows], 0])]).tolist():
+            self._styles[first[row] : first[row] + self.pool.sizes[row]] = list(map(style_of, self.pool[row].sides))
+        return self._styles[first[rows] + b] - self._styles[first[rows] + a]
 
     def _check_categories(self) -> None:
         for teacher in self.teachers:

@@ -1,11 +1,13 @@
 """The labelling loop: select, write down, ask, learn. Every rank follows it; the main one has the dispatcher."""
 
 import logging
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 from torch import Tensor
 
 from dal_trl.data.pair_pool import PairPool, set_id_of
@@ -16,6 +18,7 @@ from dal_trl.labelling.batching import RoundPlan, min_batch, plan_round
 from dal_trl.labelling.dispatcher import Dispatcher
 from dal_trl.labelling.existing import ExistingLabel
 from dal_trl.labelling.index import RunIndex
+from dal_trl.labelling.random_order import random_order, random_plan
 from dal_trl.labelling.settings import LabellingSettings
 from dal_trl.labelling.tallies import Tallies
 from dal_trl.ledger.schema import OUTSTANDING, PASSED, Entry
@@ -28,7 +31,7 @@ T = TypeVar("T")
 
 # Features differ in their last digits with the batch they were in; that must not decide between equal pairs.
 TIE_TOLERANCE = 1e-4
-LEARNER_SETTINGS = ("strategy", "prior_precision", "repeats", "criterion", "batch", "initial_design", "focus")
+LEARNER_SETTINGS = ("strategy", "prior_precision", "repeats", "criterion", "batch", "initial_design", "focus", "goal")
 
 
 class WaitingForPeople(Exception):
@@ -42,7 +45,10 @@ class LabellingLoop:
     """Rounds that the ledger already holds are replayed, in the steps they first took, before any new one is opened.
 
     That leaves the learner as it was, so a resumed run picks what an unbroken one would have. Nobody is asked about
-    the records `worthless`.
+    the records `worthless`. With `tells_accuracy`, enough trusted labels are on random pairs to estimate it.
+
+    Attributes:
+        is_set_aside: [records], marking the prompts that a backbone is not trained on, for that estimate.
     """
 
     def __init__(
@@ -52,9 +58,14 @@ class LabellingLoop:
         pool: PairPool,
         teachers: Sequence[Teacher],
         worthless: Sequence[int],
+        tells_accuracy: bool = False,
     ) -> None:
         self._args, self.group, self._pool, self._teachers, self._worthless = args, group, pool, teachers, worthless
         self._people = {seat: teacher for seat, teacher in enumerate(teachers) if isinstance(teacher, Person)}
+        self._seed = args.seed if args.data_seed is None else args.data_seed
+        self._random_share, self.is_set_aside = random_plan(args, pool, teachers, tells_accuracy, self._seed)
+        has_page = any(person.kind == "page" for person in self._people.values())
+        self._waits, self._poll_seconds = args.wait or has_page, min(args.poll_seconds, 0.25 if has_page else math.inf)
         self._dispatcher: Dispatcher | None = None
         self._pointed_out: set[tuple[int, str]] = set()
         self._announced: set[str] = set()
@@ -68,38 +79,53 @@ class LabellingLoop:
 
         self.group.on_main(open_dispatcher)
         self._read_ledger()
+        if self.has_no_anchor:
+            logger.warning(
+                "Nobody is trusted and there is no gold, so teachers are rated by agreeing with each other, and those "
+                "who are wrong together will be followed. Name whom the reward should follow: --trusted NAME."
+            )
+
+    @property
+    def has_no_anchor(self) -> bool:
+        """Whether several teachers are rated with no trusted one, no gold and no given rationality to hold them to."""
+        given = self._learner_arguments
+        is_held = any(given["trusted"] or []) or given["gold"] is not None or not np.isnan(given["rationality"]).all()
+        return len(self.index.names) > 1 and not is_held
 
     def close(self) -> None:
         if self._dispatcher:
+            self._dispatcher.people.close()
             self._dispatcher.ledger.close()
 
     def on_dispatcher(self, work: Callable[[Dispatcher], T]) -> T:
         return self.group.on_main(lambda: work(self._dispatcher))  # type: ignore[arg-type]
 
-    def start(self, z: Any, prior_mean: Tensor | None, feature_scale: Any) -> None:
-        args, self._features = self._args, (z, prior_mean, feature_scale)
+    def start(self, z: Any, prior_mean: Tensor | None, feature_scale: Any, signal_columns: Any = None) -> None:
+        args, self._features = self._args, (z, prior_mean, feature_scale, signal_columns)
         self.learner = DualActiveLearner(
             z,
             **self._learner_arguments,
             **{name: getattr(args, name) for name in LEARNER_SETTINGS},
-            seed=args.seed if args.data_seed is None else args.data_seed,
+            seed=self._seed,
             prior_mean=prior_mean,
             exact=args.exact_selection,
-            label_budget=self.planned_labels + self.existing_labels,
             tie_tolerance=TIE_TOLERANCE,
             group=self.group,
             feature_scale=feature_scale,
+            signal_columns=signal_columns,
+            random_share=self._random_share,
+            drawn=random_order(self._pool, self._seed, self.is_set_aside if self.is_set_aside.any() else None),
         )
         self._learn(self.tallies.settled_in[0])
 
     def set_features(self, z: Any) -> None:
-        self._features = z, None, self._features[2]
+        self._features = z, None, *self._features[2:]
         self.learner.set_features(z, self._features[2])
 
     @property
     def labelled_places(self) -> list[int]:
         """The pair of each label, by its place in the pool."""
-        return self.learner.model.labels.pairs.tolist()
+        return self.learner.labels.pairs.tolist()
 
     def advance(self, share: float, before_selecting: Callable[[], None]) -> None:
         """The paper's Algorithm 1, until this share of the budget is answered or outstanding."""
@@ -111,6 +137,8 @@ class LabellingLoop:
                 self._replay_round()
             elif not (is_wanted and not self.is_exhausted and self._open_round(before_selecting)):
                 if not self._needs_people(share, is_wanted):
+                    if share >= 1 and self._has_last_changes():
+                        continue
                     break
                 self._wait()
                 continue
@@ -155,13 +183,13 @@ class LabellingLoop:
 
     def _open_round(self, before_selecting: Callable[[], None]) -> bool:
         args, index = self._args, self.index
-        if not args.wait and len(self._people) == len(self._teachers) and self._busy():
+        if not self._waits and len(self._people) == len(self._teachers) and self._busy():
             return False
         before_selecting()
         money = None if args.cost_budget is None else max(args.cost_budget - self.tallies.committed_cost, 0.0)
         plan = RoundPlan(self.learner, index.cost, self._label_budget - self.tallies.committed_labels, money, [])
         least = {seat: min_batch(person, args) for seat, person in self._people.items()}
-        picks = plan_round(plan, args.query_size, least, self._busy())
+        picks = plan_round(plan, self.learner.round_size(args.query_size), least, self._busy())
         if not picks:
             self.is_exhausted = picks is not None
             if self.is_exhausted and (money is None or money >= index.cost[: len(self._teachers)].max()):
@@ -189,7 +217,7 @@ class LabellingLoop:
 
         def is_busy(person: Person) -> bool:
             rounds = self.tallies.rounds_in_hand(person.name)
-            if self._args.wait or person.kind == "label_studio":
+            if self._waits or person.kind == "label_studio":
                 return len(rounds) > min_batch(person, self._args) // 2
             return max(rounds, default=0) > self.tallies.heard_from.get(person.name, 0)
 
@@ -200,16 +228,25 @@ class LabellingLoop:
         lacks_labels = not self.labels or (only_people and bool(self._busy()))
         return bool(self.tallies.outstanding) and (is_blocked or share >= 1 or (share > 0 and lacks_labels))
 
+    def _has_last_changes(self) -> bool:
+        """A page takes no undo once the run is through with it, and one that came just before is followed."""
+        if not any(person.kind == "page" for person in self._people.values()):
+            return False
+        self.on_dispatcher(lambda dispatcher: dispatcher.people.set_finished(True))
+        if has_news := self._exchange_with_people()[0]:
+            self.on_dispatcher(lambda dispatcher: dispatcher.people.set_finished(False))
+        return has_news
+
     def _wait(self) -> None:
         """Return once something has come in, or stop the run if it is not to wait."""
         has_news, people = self._exchange_with_people()
-        if not has_news and not self._args.wait:
+        if not has_news and not self._waits:
             raise WaitingForPeople(people)
         if not has_news and not (places := {file for one in people.values() for file in one.files}) <= self._announced:
             self._announced |= places
             logger.info("%s", waiting_message(self._args.output_dir, people, is_patient=True))
         while not has_news:
-            time.sleep(self._args.poll_seconds)
+            time.sleep(self._poll_seconds)
             has_news = self._exchange_with_people()[0]
 
     def _exchange_with_people(self) -> tuple[bool, dict[str, Waiting]]:

@@ -8,6 +8,9 @@ class LabellingSettings(Protocol):
     label_budget: int | None
     cost_budget: float | None
     query_size: int
+    goal: str
+    random_share: float | None
+    tune: str | None
     strategy: str
     criterion: str
     batch: str

@@ -8,12 +8,17 @@ from typing import Any
 import yaml
 
 from dal_trl.features.readout import Readout
-from dal_trl.report.wording import busiest, readout_in_words
+from dal_trl.report.wording import busiest, estimate_in_words, held_out_caveats, readout_in_words
 
 MOST_TEACHERS = 20
+WITH_SIGNALS = """\
+from dal_trl import PessimisticReward
+
+reward = PessimisticReward.from_pretrained(folder, signals=signals)  # the functions among them, by name
+reward.rewards([prompt], [response])"""
 
 
-def loading_example(model: Any, conversational: bool) -> str:
+def loading_example(model: Any, conversational: bool, is_merged: bool = False) -> str:
     """Python that scores one response without dal-trl, with whatever the saved files alone do not say."""
     readout = Readout.of(model.config)
     if not readout.is_stock:
@@ -27,7 +32,7 @@ def loading_example(model: Any, conversational: bool) -> str:
         scoring += "reward = model(inputs.input_ids, attention_mask=inputs.attention_mask).logits[0, 0]"
     code = "" if readout.is_stock else ", trust_remote_code=True"
     # Older transformers open an adapter without its head, and say nothing.
-    is_adapter = readout.is_trls and hasattr(model, "peft_config")
+    is_adapter = readout.is_trls and not is_merged and hasattr(model, "peft_config")
     settings += ", ignore_mismatched_sizes=True" if is_adapter else ""  # its base may have a head with more labels
     library, kind = ("peft", "AutoPeftModel") if is_adapter else ("transformers", "AutoModel")
     return (
@@ -62,6 +67,10 @@ def model_card(
             "Held-out log-loss": f"{summary['eval_log_loss']:.3f}",
             "Accuracy of 'longer wins'": f"{summary['length_baseline_accuracy']:.1%}",
         }
+    elif own := summary.get("accuracy_estimate"):
+        facts["Accuracy, from the run's own labels"] = estimate_in_words(own)
+    facts["Note"] = " ".join(held_out_caveats(summary)) or None
+    facts["Signals"] = ", ".join(summary.get("signals", {})) or None
     teachers = [
         (teacher, about["kind"], about["labels"], f"{about['spent']:g}", about["in_words"])
         for teacher, about in busiest(summary["teachers"], MOST_TEACHERS).items()
@@ -72,14 +81,15 @@ def model_card(
             f"# {_inert(name)}",
             "A reward model trained with dal-trl, on labels chosen by dual active learning (Liu, Shi and Sun, "
             "arXiv:2410.02504). `dal_trl.PessimisticReward.from_pretrained` gives rewards with their uncertainty. "
-            "Without dal-trl:",
+            + ("It uses signals, so it needs dal-trl:" if summary.get("signals") else "Without dal-trl:"),
             f"```python\n{example}\n```",
             _table(("Run", ""), [item for item in facts.items() if item[1] is not None]),
             "## Teachers"
             if len(teachers) == len(summary["teachers"])
             else f"## The busiest of {len(summary['teachers'])} teachers",
             _table(("Teacher", "Kind", "Labels", "Spent", "Notes"), teachers),
-            "Labels from `local` and `openai` teachers are model-labelled; `simulated` teachers are simulated.\n",
+            "Labels from `local`, `openai` and `reward_model` teachers are model-labelled; "
+            "`simulated` teachers are simulated.\n",
         ]
     )
 

@@ -38,6 +38,7 @@ def write_report(runs: Sequence[PathLike], output: PathLike | None = None) -> Pa
         name=names[0],
         summary=summary,
         summaries=summaries,
+        figure=_figure,
         readout=readout_in_words(summary),
         curves={
             f"Held-out {title} against {x}": plots.picture(plots.curves, measured, x, y)
@@ -59,6 +60,10 @@ def write_report(runs: Sequence[PathLike], output: PathLike | None = None) -> Pa
     path = Path(output or Path(runs[0]) / REPORT_FILE)
     write_text(path, page)
     return path
+
+
+def _figure(summary: dict[str, Any], held_out: str, estimated: str) -> float | None:
+    return summary[held_out] if summary[held_out] is not None else (summary.get(estimated) or {}).get("value")
 
 
 def _held_out(diagnostics: dict[str, Any]) -> dict[str, Any] | None:

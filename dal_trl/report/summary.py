@@ -8,8 +8,6 @@ from scipy.special import expit
 
 from dal_trl._version import __version__
 from dal_trl.design.arrays import Array, host
-from dal_trl.design.head.likelihood import moderated
-from dal_trl.design.rationality.trusted import TrustedReward
 from dal_trl.evaluation.held_out import HeldOut
 from dal_trl.evaluation.ratings import rests_on_weak_head
 from dal_trl.evaluation.tastes import tastes_in_run
@@ -36,20 +34,22 @@ def summarise(loop: LabellingLoop, held_out: HeldOut, model: Any, facts: dict[st
         "eval_accuracy": None,
         "eval_log_loss": None,
         "length_baseline_accuracy": held_out.length_baseline,
-        "eval_pairs": len(held_out.records),
+        "eval_pairs": int(held_out.is_unseen.sum()),
         "eval_dropped_for_length": held_out.dropped,
         "prior_precision": loop.learner.prior_precision,
         "teachers": _teachers(loop),
+        "nobody_is_trusted": loop.has_no_anchor,
         **facts,
     }
 
 
 def diagnose(loop: LabellingLoop, held_out: HeldOut) -> dict[str, Any]:
-    """Held-out leads, and the labels that a head fitted without their pair finds least likely."""
-    mean, variance = loop.learner.out_of_sample_margins()
-    y = np.array([label.preference for label in loop.labels], float)
-    b_wins = expit(moderated(mean, variance))
+    """Held-out leads, and the labels that the verdict finds least likely when their own vote is left out."""
+    learner, y = loop.learner, loop.learner.labels.y
+    b_wins = expit(learner.model.verdicts.without_own_vote(learner.labels))
     agreement = y * b_wins + (1 - y) * (1 - b_wins)
+    # A judge's slips are allowed for already. It is the trusted labels that are worth a second look.
+    agreement[~learner.trusted[learner.labels.teachers] & learner.trusted.any()] = 1
     doubtful = [place for place in np.argsort(agreement)[:DOUBTFUL_LABELS] if agreement[place] < 0.5]
     return {
         "format_version": FORMAT_VERSION,
@@ -69,13 +69,13 @@ def _readout(model: Any) -> dict[str, Any]:
 
 def _teachers(loop: LabellingLoop) -> dict[str, Any]:
     """A teacher is rated in the categories that it has answered in or may be asked about."""
-    learner, index, model = loop.learner, loop.index, loop.learner.model
-    totals, labels = loop.on_dispatcher(lambda dispatcher: tally(dispatcher.ledger)), model.labels
+    learner, index = loop.learner, loop.index
+    totals, labels = loop.on_dispatcher(lambda dispatcher: tally(dispatcher.ledger)), learner.labels
     counts = np.zeros((len(index.names), len(index.categories)), int)
     np.add.at(counts, (labels.teachers, learner.categories[labels.pairs]), 1)
     is_rated = index.askable_categories() | (counts > 0)
     mean, low, high = (_rounded(host(table)) for table in (learner.rationality, *learner.rationality_interval()))
-    tastes = tastes_in_run(model, learner.categories) if isinstance(model, TrustedReward) else {}
+    tastes = tastes_in_run(learner)
     is_weak = rests_on_weak_head(labels, learner.out_of_sample_margins()[0], learner.gold_pairs, learner.trusted)
     is_weak &= (host(learner.rationality_std) > 1e-6).any(1) & learner.trusted
     flags, teachers = learner.flagged_teachers, {}

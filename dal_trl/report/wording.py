@@ -8,6 +8,12 @@ from dal_trl.design.rationality.screening import FEWEST_VOTES, SUSPECTED
 FEW_LABELS = 30
 # Selection stops asking a judge about where its worth meets its price, so only one well under that is given up.
 WORTH_SLACK = 0.3
+# Doubling the trusted labels pays if it is expected to add this much accuracy.
+PAYING_GAIN = 0.015
+ONLY_AGREEMENT = (
+    "With no gold and nobody trusted, the ratings measure only agreement: teachers who are wrong together rate best. "
+    "Name whom to follow with --trusted, or add a `gold` column."
+)
 
 
 def readout_in_words(summary: dict[str, Any]) -> str:
@@ -27,12 +33,12 @@ def teacher_in_words(about: dict[str, Any], labels: int) -> str:
     sentences = [f"It {about['flag']}."] if about.get("flag") else []
     if about.get("taste") and labels < FEWEST_VOTES:
         return " ".join([*sentences, f"With {labels} of its labels in, it is too early to say what it leans to."])
-    if taste := about.get("taste"):
-        if taste["agreement"] is not None:
-            basis = (
-                f"on {taste['shared_pairs']} shared pairs" if taste["shared_pairs"] else "as estimated from its head"
-            )
-            sentences.append(f"It agrees with the trusted teachers {taste['agreement']:.0%} of the time, {basis}.")
+    if (taste := about.get("taste")) and taste["agreement"] is None:
+        return " ".join([*sentences, "Too few trusted labels are in to check it against."])
+    if taste:
+        basis = f"on {taste['shared_pairs']} shared pairs" if taste["shared_pairs"] else "as the model estimates it"
+        span = " ({:.0%} to {:.0%})".format(*taste["interval"]) if "interval" in taste else ""
+        sentences.append(f"It agrees with the trusted teachers {taste['agreement']:.0%} of the time{span}, {basis}.")
         leans = sorted(taste["leans"], key=taste["leans"].get, reverse=True)
         sentences.append(
             f"It leans to {' and to '.join(leans)}." if leans else "It shows no lean to length, formatting or a side."
@@ -57,10 +63,38 @@ def verdict(summary: dict[str, Any], diagnostics: dict[str, Any]) -> list[str]:
     if not summary["labels"]:
         return ["No label has come in yet, so there is no model to judge."]
     return [
+        *_pool_labels(summary.get("pool_labels")),
         _quality(summary, diagnostics),
-        *_whom_to_pay(summary["teachers"]),
-        _whether_to_go_on(diagnostics["recent_gain"]),
+        *held_out_caveats(summary),
+        *([ONLY_AGREEMENT] if summary.get("nobody_is_trusted") else _whom_to_pay(summary["teachers"])),
+        *([] if summary.get("pool_labels") else [_whether_to_go_on(summary, diagnostics["recent_gain"])]),
     ]
+
+
+def estimate_in_words(found: dict[str, Any]) -> str:
+    return f"{found['value']:.0%} (90% interval {found['low']:.0%} to {found['high']:.0%})"
+
+
+def held_out_caveats(summary: dict[str, Any]) -> list[str]:
+    trained, seen = summary.get("eval_pairs_trained_on", 0), summary.get("eval_pairs_with_a_pool_prompt", 0)
+    sentences = [f"{trained} held-out pairs were used in training, and are left out of the figures."] * bool(trained)
+    if seen > trained and summary["eval_accuracy"] is not None:
+        sentences.append(
+            f"{seen - trained} held-out pairs have a prompt that is also in the pool, so it may be too high."
+        )
+    return sentences
+
+
+def _pool_labels(found: dict[str, Any] | None) -> list[str]:
+    if not found:
+        return []
+    wrong, rows = found["expected_wrong"], found["rows"]
+    sentences = [f"Of the pool's {rows} labels, about {wrong:.0f} ({wrong / rows:.1%}) are expected to be wrong."]
+    if found["more_spend"]:
+        sentences.append(
+            f"Spending {found['more_spend']:.3g} more would mend about {found['would_mend']:.0f} of them."
+        )
+    return sentences
 
 
 def busiest(teachers: dict[str, Any], most: int) -> dict[str, Any]:
@@ -70,8 +104,17 @@ def busiest(teachers: dict[str, Any], most: int) -> dict[str, Any]:
 
 
 def _quality(summary: dict[str, Any], diagnostics: dict[str, Any]) -> str:
+    if summary["eval_accuracy"] is None and (own := summary.get("accuracy_estimate")):
+        return (
+            f"On prompts that it has not seen, the reward agrees with a trusted label {estimate_in_words(own)} of the "
+            f"time, as told from {own['labels']} labels on random pairs. "
+            f'On those, "longer wins" gets {summary["length_baseline_estimate"]["value"]:.0%}.'
+        )
     if summary["eval_accuracy"] is None:
-        return f"The model has {summary['labels']} labels and no held-out set, so its accuracy is not known."
+        return (
+            f"The model has {summary['labels']} labels and no held-out set, and too few are trusted labels on random "
+            "pairs, so its accuracy is not known yet."
+        )
     accuracy, longer = summary["eval_accuracy"], summary["length_baseline_accuracy"]
     reach = 1.96 * diagnostics.get("over_length_se", summary["eval_accuracy_se"])
     against = (
@@ -88,7 +131,11 @@ def _quality(summary: dict[str, Any], diagnostics: dict[str, Any]) -> str:
 
 
 def _whom_to_pay(teachers: dict[str, Any]) -> list[str]:
-    asked = {name: about for name, about in teachers.items() if about["spent"]}
+    """Nothing is said of a judge that the trusted labels have not yet checked."""
+    unchecked = {
+        name for name, about in teachers.items() if about.get("taste") and about["taste"]["agreement"] is None
+    }
+    asked = {name: about for name, about in teachers.items() if about["spent"] and name not in unchecked}
     cheapest = min((about.get("cost", 1) for about in teachers.values() if about.get("trusted", True)), default=0)
 
     def is_worth_paying(about: dict[str, Any]) -> bool:
@@ -102,16 +149,34 @@ def _whom_to_pay(teachers: dict[str, Any]) -> list[str]:
     return [" ".join(sentences)] if len(teachers) > 1 and sentences else []
 
 
-def _whether_to_go_on(gain: dict[str, Any] | None) -> str:
+def _whether_to_go_on(summary: dict[str, Any], gain: dict[str, Any] | None) -> str:
+    expected = summary.get("gain_from_doubling") if summary.get("accuracy_estimate") else None
+    if not gain and expected is not None:
+        points = f"as many trusted labels again should add about {100 * expected:.1f} points"
+        return (
+            f"More spend would pay: {points}."
+            if expected >= PAYING_GAIN
+            else (f"More spend would pay little: {points}. {_what_would_help(summary)}")
+        )
     if not gain:
-        return "It takes a held-out set and two rounds to say whether more labels pay."
+        return "It is too early to say whether more labels pay."
     change, error = gain["log_loss"]
     span = f"from {gain['from']} to {gain['to']} labels"
     if change < -1.96 * error:
         return f"Go on: the model still improved {span}."
     if change > 1.96 * error:
         return f"Do not go on as it is: the model got worse {span}."
-    return f"More labels may not pay: the model did not measurably improve {span}."
+    return f"More labels may not pay: the model did not measurably improve {span}. {_what_would_help(summary)}"
+
+
+def _what_would_help(summary: dict[str, Any]) -> str:
+    own = (summary.get("accuracy_estimate") or {}).get("value") or summary["eval_accuracy"] or 0
+    tastes = {name: about["taste"] for name, about in summary["teachers"].items() if about.get("taste")}
+    better = [name for name, taste in tastes.items() if (taste["agreement"] or 0) > own]
+    ways = [f"the ratings of {_listed(better)} as a signal, which sees more than the reward does"] if better else []
+    ways += ["--readout middle"] * ((summary.get("readout") or {}).get("pooling") != "mean")
+    ways += ["a trained reward model as a signal", "a larger backbone"]
+    return f"The head is near what its features can see. What would help instead: {'; '.join(ways)}."
 
 
 def _listed(names: list[str]) -> str:

@@ -68,6 +68,10 @@ class ActiveRewardConfig(RewardConfig):
     trusted: list[str] | None = _setting(None, "Names or patterns of teachers to trust, besides people.")
     wait: bool = _setting(False, "Wait for people's answers and run to the end of the budget, instead of stopping.")
     poll_seconds: float = _setting(5.0, "With `wait`: how often to look for answers.")
+    goal: str = _setting("reward", "What the spend is for: reward, or labels, which labels the whole pool.")
+    random_share: float | None = _setting(
+        None, "The share of trusted labels that go to random pairs. By default 0.75 with no held-out set, else 0."
+    )
 
     def __post_init__(self) -> None:
         self.check()
@@ -83,7 +87,14 @@ class ActiveRewardConfig(RewardConfig):
 
     def check(self) -> None:
         self.prior_precision = "auto" if self.prior_precision is None else self.prior_precision
-        SelectionRule(self.strategy, self.criterion, self.batch, self.focus)
+        SelectionRule(
+            self.strategy,
+            self.criterion,
+            self.batch,
+            self.focus,
+            goal=self.goal,
+            random_share=self.random_share or 0.0,
+        )
         given_precision(self.prior_precision)
         ReadoutChoice.of(self)
         check_choice("repeats", self.repeats, REPEATS)

@@ -9,9 +9,16 @@ logger = logging.getLogger(__name__)
 
 
 class LogLines(TrainerCallback):
+    """Rounds up to `last_round` have been printed, by this run or by the one that it continues."""
+
+    last_round = 0
+
     def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, Any] | None = None, **_: Any) -> None:
         logs = logs or {}
         if "log_det" in logs:
+            if logs["round"] <= self.last_round:
+                return
+            self.last_round = logs["round"]
             held_out = f", held-out accuracy {logs['eval_accuracy']:.1%}" if "eval_accuracy" in logs else ""
             logger.info("Round %d: %d labels, spent %.6g%s", logs["round"], logs["labels"], logs["spend"], held_out)
         elif "loss" in logs and args.tune != "head":

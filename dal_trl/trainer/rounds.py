@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from transformers import TrainerCallback
 
 from dal_trl.evaluation.held_out import HeldOut
-from dal_trl.features.head import head_weight
 from dal_trl.labelling.loop import LabellingLoop
 from dal_trl.labelling.model_link import ModelLink
 from dal_trl.trainer import checkpoints
@@ -44,9 +44,20 @@ class Rounds(TrainerCallback):
         loop.advance(min(number / schedule.rounds, 1), before_selecting)
         earlier = len(loop.labels)
         loop.advance(min((number + 1) / schedule.rounds, 1), before_selecting)
+        if number + 1 >= schedule.rounds or loop.is_exhausted:
+            loop.learner.catch_up()
         self._solve_head_if_due(state.global_step)
-        self.examples.set_labels(loop.labelled_places, *loop.learner.training_targets())
-        self.sampler.start_round(number, min(earlier, len(self.examples)), len(self.examples))
+        if self.link.is_frozen:
+            self.examples.set_labels(loop.labelled_places[:1], *np.ones((4, len(loop.labels[:1]))))
+            self.sampler.start_round(number, 0, len(self.examples))
+            return
+        self.link.take_signal_weights()
+        places = loop.learner.labels.pairs
+        shown = ~loop.is_set_aside[loop.index.pool.numbers.located(places)[0]]
+        shown |= not shown.any()
+        targets = (values[shown] for values in loop.learner.training_targets())
+        self.examples.set_labels(places[shown].tolist(), *targets, self.link.signal_leads(places[shown].tolist()))
+        self.sampler.start_round(number, int(shown[:earlier].sum()), len(self.examples))
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self.is_temporary_save = False
@@ -56,7 +67,7 @@ class Rounds(TrainerCallback):
         self.log_round()
         control.should_log = should_log
         if self.link.is_frozen:
-            control.should_training_stop |= self.loop.is_exhausted
+            control.should_training_stop |= self.loop.is_exhausted and not self.loop.tallies.outstanding
         elif not control.should_save and args.save_strategy != "epoch":
             control.should_save = self.is_temporary_save = True
 
@@ -73,10 +84,12 @@ class Rounds(TrainerCallback):
     def measure(self) -> dict[str, float]:
         if not (self.link.is_frozen and self.held_out.is_embedded):
             self.held_out.embed(self.link.features, cached=self.link.is_frozen)
-        return self.held_out.measure(head_weight(self.link.model), len(self.loop.labels))
+        self.held_out.leave_out(map(self.link.sides, self.loop.learner.labelled_pairs.tolist()))
+        return self.held_out.measure(self.link.theta, len(self.loop.labels))
 
     def pause(self, step: int) -> None:
         """Make the most of the labels so far, when a round cannot be finished."""
+        self.loop.learner.catch_up()
         self._solve_head_if_due(step)
         if self.loop.labels:
             self.log_round()

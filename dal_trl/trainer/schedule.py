@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 
 from dal_trl.trainer.config import ActiveRewardConfig
 
+# Labelling a pool takes many labels, so the trainer logs and saves after several rounds of them at a time.
+MOST_ROUNDS_FOR_LABELS = 20
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -18,6 +21,7 @@ class Schedule:
     @staticmethod
     def of(args: ActiveRewardConfig, planned_labels: int, existing_labels: int) -> "Schedule":
         rounds = math.ceil(planned_labels / args.query_size)
+        rounds = min(rounds, MOST_ROUNDS_FOR_LABELS) if args.goal == "labels" else rounds
         if args.tune == "head":
             return Schedule(rounds, 1, 1, rounds)
         if args.max_steps > 0:
@@ -25,7 +29,10 @@ class Schedule:
             return Schedule(
                 min(rounds, args.max_steps), steps, steps * args.gradient_accumulation_steps, args.max_steps
             )
-        labels = min(args.query_size, planned_labels) * (1 + args.replay_ratio) + existing_labels / rounds
+        labels = (
+            max(min(args.query_size, planned_labels), planned_labels / rounds) * (1 + args.replay_ratio)
+            + existing_labels / rounds
+        )
         batch = args.per_device_train_batch_size * args.world_size * args.gradient_accumulation_steps
         steps = max(1, math.ceil(args.num_train_epochs * labels / batch))
         return Schedule(rounds, steps, steps * args.gradient_accumulation_steps, rounds * steps)

@@ -27,6 +27,7 @@ from dal_trl.design.group import Group
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.errors import InputError
+from dal_trl.evaluation.held_out import HeldOut
 from dal_trl.evaluation.metrics import hits, log_losses
 from dal_trl.features.architectures import backbone_config
 from dal_trl.features.cutting import readout_model_of
@@ -40,9 +41,12 @@ from dal_trl.labelling.loop import LabellingLoop, WaitingForPeople
 from dal_trl.labelling.model_link import ModelLink
 from dal_trl.labelling.reconcile import earlier_run
 from dal_trl.people.exchange import Waiting, waiting_message
+from dal_trl.signals.roster import Signals
+from dal_trl.signals.run_signals import RunSignals
 from dal_trl.teachers.base import Teacher
 from dal_trl.trainer import checkpoints, trl_datasets
 from dal_trl.trainer.config import ActiveRewardConfig
+from dal_trl.trainer.dry_run import plan_of
 from dal_trl.trainer.inputs import Inputs, decided_records, read_inputs
 from dal_trl.trainer.log_lines import LogLines
 from dal_trl.trainer.loss import rational_loss
@@ -70,6 +74,7 @@ class ActiveRewardTrainer(RewardTrainer):
         train_dataset: the pool, labelled or not: a dataset, a stream, a list of mappings, or the path of a file.
         teachers: who can be asked, or the path of a YAML file of them. By default, the pool's own labels or votes.
         existing_labels: labels that are already paid for, in any form that a pool can have.
+        signals: scores that the reward may use beside the model's features, or the path of a YAML file of them.
 
     Attributes:
         learner, posterior, summary: set by `train()`.
@@ -88,6 +93,7 @@ class ActiveRewardTrainer(RewardTrainer):
         *more: Any,
         teachers: Sequence[Teacher] | PathLike | None = None,
         existing_labels: Any = None,
+        signals: Signals = None,
         **kwargs: Any,
     ) -> None:
         args = _checked_config(args, model)
@@ -103,7 +109,9 @@ class ActiveRewardTrainer(RewardTrainer):
         def read_ledger(teachers: Sequence[Teacher] | None) -> Any:
             return self.group.on_main(lambda: earlier_run(args.output_dir, teachers))
 
-        inputs = read_inputs(train_dataset, eval_dataset, teachers, existing_labels, args.max_pool_size, read_ledger)
+        inputs = read_inputs(
+            train_dataset, eval_dataset, teachers, existing_labels, signals, args.max_pool_size, read_ledger
+        )
         self.teachers, self._existing = inputs.teachers, inputs.existing
         self._set_up_trl(model, args, data_collator, bool(inputs.held_out), kwargs)
         self._tokenise(inputs, isinstance(eval_dataset, Mapping))
@@ -111,6 +119,8 @@ class ActiveRewardTrainer(RewardTrainer):
         self.clusters = assign_categories(
             self.records, self.model, self.processing_class, args, len(self.teachers), saved_categories, self.group
         )
+        self.signals, self._entries = inputs.signals, entries
+        self._signals = RunSignals(self.signals, args.output_dir, self.group, not self.clusters, not args.disable_tqdm)
         self._plan(RunIndex(self._data.pool.records, self.teachers, entries).planned_labels(args), len(self._existing))
         self.lineage = ""
         self.learner: DualActiveLearner | None = None
@@ -119,18 +129,23 @@ class ActiveRewardTrainer(RewardTrainer):
         self.waiting_for: dict[str, Waiting] = {}
         self._rounds: Rounds | None = None
         self._evaluated_leads: list[Array] = []
+        self._evaluates_own_set = False
 
     def train(self, resume_from_checkpoint: str | bool | None = None, **kwargs: Any) -> TrainOutput:
         """Spend the budget and train. On an `output_dir` that holds a run, this continues it."""
         self.args.check()
         self.waiting_for = {}
-        with closing(
-            LabellingLoop(self.args, self.group, self._data.pool.records, self.teachers, self._data.alike)
-        ) as loop:
+        data = self._data
+        tells_accuracy = not data.held_out.records
+        loop = LabellingLoop(self.args, self.group, data.pool.records, self.teachers, data.alike, tells_accuracy)
+        with closing(loop):
             loop.open(self._existing, self.clusters)
             self._plan(loop.planned_labels, loop.existing_labels)
-            link = ModelLink(self.model, self._features(), self._data.pool, loop, self.args.tune == "head")
-            link.start(self.starting_head)
+            self._log_lines.last_round = loop.tallies.recorded_rounds - 1
+            if self.signals:
+                self._signals.fit(data.pool, list(data.held_parts.values()))
+            link = self._link = ModelLink(self.model, self._features(), data.pool, loop, self.args.tune == "head")
+            link.start(self.starting_head, self._signals.columns if self.signals else None)
             self.learner = loop.learner
             checkpoint = self._checkpoint_to_resume(resume_from_checkpoint)
             rounds = self._rounds = self._new_rounds(loop, link)
@@ -143,9 +158,16 @@ class ActiveRewardTrainer(RewardTrainer):
             self.learner = loop.learner
             if not link.is_frozen:
                 loop.catch_up()
+            loop.learner.catch_up()
             self.posterior = self._posterior_of(link)
-            self.summary = sum_up(rounds, self._data, self.state.log_history, self.clusters, bool(self.waiting_for))
+            self.summary = sum_up(
+                rounds, data, self.posterior, self.state.log_history, self.clusters, self.waiting_for
+            )
         return output
+
+    def dry_run(self) -> dict[str, Any]:
+        """What `train()` would do and cost at most. Nobody is asked, and no ledger is made."""
+        return plan_of(self.args, self._data, self.teachers, self.signals, self._entries, self._features())
 
     def get_train_dataloader(self) -> DataLoader:
         loader = DataLoader(
@@ -177,11 +199,12 @@ class ActiveRewardTrainer(RewardTrainer):
         """TRL's loss, with each margin multiplied by the batch's `rationality` if it has one."""
         inputs = dict(inputs)
         rationality, preference = inputs.pop("rationality", None), inputs.pop("preference", None)
-        weight = inputs.pop("weight", None)
+        weight, lead = inputs.pop("weight", None), inputs.pop("signal_lead", 0.0)
         loss, outputs = super().compute_loss(model, inputs, True, num_items_in_batch)
         if rationality is not None:
             chosen, rejected = outputs.logits.chunk(2)
             centring = self.args.center_rewards_coefficient
+            chosen, rejected = chosen.flatten() + lead / 2, rejected.flatten() - lead / 2
             loss = rational_loss(chosen, rejected, rationality, preference, inputs.get("margin"), centring, weight)
         elif not self.model.training:
             chosen, rejected = outputs.logits.detach().flatten().chunk(2)
@@ -189,7 +212,9 @@ class ActiveRewardTrainer(RewardTrainer):
         return (loss, outputs) if return_outputs else loss
 
     def evaluate(self, eval_dataset: Any = None, *args: Any, **kwargs: Any) -> dict[str, float]:
-        self._evaluated_leads = []
+        if self.signals:
+            return self._evaluate_with_signals(eval_dataset, kwargs.get("metric_key_prefix", "eval"))
+        self._evaluated_leads, self._evaluates_own_set = [], eval_dataset is None
         metrics = super().evaluate(self._for_evaluation(eval_dataset), *args, **kwargs)
         parts: Any = self.eval_dataset if eval_dataset is None else eval_dataset
         for figure in ("accuracy", "log_loss") if isinstance(parts, Mapping) else ():
@@ -207,6 +232,8 @@ class ActiveRewardTrainer(RewardTrainer):
         prefix = next((key.removesuffix("_runtime") for key in logs if key.endswith("_runtime")), None)
         if prefix and self._evaluated_leads and f"{prefix}_loss" in logs:
             lead, self._evaluated_leads = np.concatenate(self._evaluated_leads), []
+            unseen = self.held_out.is_unseen
+            lead = lead[unseen] if self._evaluates_own_set and len(lead) == len(unseen) and unseen.any() else lead
             drop_running_accuracy(self)
             logs[f"{prefix}_accuracy"], logs[f"{prefix}_log_loss"] = (
                 hits(lead).mean().item(),
@@ -262,11 +289,14 @@ class ActiveRewardTrainer(RewardTrainer):
         finally:
             args.model_init_kwargs = loading
         check_head_is_saved(self.model)
+        self._lacks_base = setup.lacks_base
+        self.model.config.problem_type = "regression"  # or vLLM would add a sigmoid
         if is_quantised(self.model) and not args.bf16:
             undo_bfloat16(self.model)
+        self._log_lines = LogLines()
         for printer in (PrinterCallback, ProgressCallback):
             if self.pop_callback(printer):
-                self.add_callback(LogLines)
+                self.add_callback(self._log_lines)
         if own := readout_model_of(self.model):
             own.score.float()
             self.data_collator: Any = trl_datasets.ResponseCollator(self.data_collator)
@@ -285,6 +315,26 @@ class ActiveRewardTrainer(RewardTrainer):
         self.train_dataset, self.answered_queries = trl_datasets.pool_dataset(pool), AnsweredQueries(pool)
         held_sets = {name: trl_datasets.held_out_dataset(part) for name, part in data.held_parts.items()}
         self.eval_dataset = held_sets if has_named_sets else held_sets.get("")
+
+    def _evaluate_with_signals(self, source: Any, prefix: str) -> dict[str, float]:
+        """TRL's loop sees the model alone, which is only a part of this reward."""
+        if not hasattr(self, "_link"):
+            raise InputError("The signals have no weights yet. Call `train()` before `evaluate()`.")
+        parts = list(self._data.held_parts.values())
+        if source is not None:
+            sets = source.values() if isinstance(source, Mapping) else [source]
+            records = [record for one in sets for record in decided_records(one, self.args.max_pool_size, True)]
+            self._signals.join(part := TokenisedPairs.of(records, self._data.encoder, self.args.max_length))
+            parts = [part]
+        held_out = HeldOut(parts, self.group)
+        held_out.embed(self._features(), cached=self._link.is_frozen)
+        if not (found := held_out.measure(self._link.theta, 0)):
+            raise InputError("There is nothing to evaluate on. Give an `eval_dataset`.")
+        metrics = {f"{prefix}_{name}": found[f"eval_{name}"] for name in ("accuracy", "log_loss")}
+        metrics[f"{prefix}_loss"] = found["eval_log_loss"]
+        self.log(metrics)
+        self.control = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
+        return metrics
 
     def _for_evaluation(self, source: Any) -> Any:
         if isinstance(source, Mapping):
@@ -351,11 +401,16 @@ class ActiveRewardTrainer(RewardTrainer):
         self.query_sampler = QuerySampler(samples, args.num_train_epochs, args.seed)
 
     def _posterior_of(self, link: ModelLink) -> Posterior:
-        return replace(link.posterior(), metadata={"conversational": self.is_conversational, "tune": self.args.tune})
+        facts = {"conversational": self.is_conversational, "tune": self.args.tune}
+        return replace(
+            link.posterior(), metadata=facts | ({"signals": self._signals.stored()} if self.signals else {})
+        )
 
     def _saver(self) -> RunSaver:
         save_as_trl = partial(super().save_model, _internal_call=True)
-        return RunSaver(self.model, self.processing_class, self.args, self._data, save_as_trl)
+        return RunSaver(
+            self.model, self.processing_class, self.args, self._data, save_as_trl, bool(self.signals), self._lacks_base
+        )
 
 
 def _checked_config(args: Any, model: Any) -> ActiveRewardConfig:

@@ -40,7 +40,7 @@ def test_each_response_is_embedded_once_and_the_picks_are_those_on_all_pairs(rea
     listed = [
         {key: value for key, value in vars(pool.at(place).pair).items() if value} for place in range(pool.pair_count)
     ]
-    options = {"teachers": [Teacher("t", oracle)], "readout": readout, "feature_cache": False}
+    options = {"teachers": [Teacher("t", oracle)], "readout": readout, "feature_cache": False, "random_share": 0}
     trained(deep, tmp_path / "listed", train_dataset=listed, **options)
     trainer, embedded, embed = (
         make_trainer(deep, tmp_path / "sets", train_dataset=rows, **options),
