@@ -26,8 +26,9 @@ from dal_trl.design.pool import Pool
 FEATURE, SIGNAL, SIGNAL_IN_CATEGORY = range(3)
 # The prior's sizes, as shares of the trusted logits' expected spread: the features beside a judge and beside signals,
 # the signals' differences from their equal sum, and their differences by category.
-MISSED, BESIDE_SIGNALS, UNEVEN, BY_CATEGORY = 0.5, 0.3, 0.3, 0.4
-SUM_DOUBT, TAIL, FEATURES_TAIL = 0.5, 1.2, 0.7
+MISSED, BESIDE_SIGNALS, UNEVEN, BY_CATEGORY = 0.5, 0.35, 0.4, 0.6
+# The standard deviation of b, whose mean is 1; and that of the log of one signal's own sigma.
+SUM_DOUBT, TAIL = 0.7, 1.0
 # Gold counts as a label from a teacher this many times as rational as a typical one.
 GOLD_RATIONALITY = 2.0
 
@@ -67,9 +68,7 @@ class CarriedFit:
             return spread / (math.sqrt((sample[:, columns] ** 2).sum(1).mean()) or 1.0)
 
         self._whole = unit(features) ** 2
-        self._blocks = [Block(features, MISSED * unit(features))]
-        if len(signals):
-            self._blocks = [Block(features, BESIDE_SIGNALS * unit(features), FEATURES_TAIL)]
+        self._blocks = [Block(features, (BESIDE_SIGNALS if len(signals) else MISSED) * unit(features))]
         if prior_precision:
             self._blocks = [Block(features, pool.scale / math.sqrt(prior_precision), 0.0)]
         # One signal may be noise or upside down, so each has a long tail of its own.
