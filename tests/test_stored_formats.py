@@ -12,7 +12,8 @@ from tests.helpers import ROOT, labels_of
 
 
 @pytest.mark.parametrize(
-    ("version", "run"), [("runs-v1", "head"), ("runs-v1", "lora"), *(("runs-v2", run) for run in RUNS)]
+    ("version", "run"),
+    [("runs-v1", "head"), ("runs-v1", "lora"), *((f"runs-v{number}", run) for number in (2, 3) for run in RUNS)],
 )
 def test_a_stored_run_opens_whole_and_can_be_continued(version, run, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "tests" / "fixtures" / version, tmp_path / version))
