@@ -1,10 +1,11 @@
-"""The guide's commands run as written, but for a tiny model and a smaller budget."""
+"""The guide's commands run as written, but for a tiny model, a smaller budget, and a judge on loopback."""
 
 import json
 import re
 import shlex
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import httpx
@@ -13,31 +14,41 @@ import pytest
 from dal_trl import PessimisticReward
 from tests import tiny
 from tests.helpers import ROOT, labels_of, write_jsonl
+from tests.people.page_client import client_for, tasks_of
+from tests.teachers.judge_server import b_is_good, judge_server, says
 
-SMALLER = {"tokens 256": "tokens 4", "budget 200": "budget 12", "port 5000": "port 0", "\\\n": ""}
+SMALLER = {"budget 200": "budget 60", "port 5000": "port 0", "\\\n": ""}
 
 
+def label_rightly(run):
+    client = client_for(run, "me")
+    for task in tasks_of(client):
+        answer = "ab"[task["b"][0]["text"].split()[-1] in tiny.GOOD]
+        client.post("answer", json={"task": task["id"], "answer": answer})
+
+
+@pytest.mark.slow
 @pytest.mark.many_processes
-def test_from_raw_samples_to_a_served_reward(cli, base, tmp_path, monkeypatch):
+def test_from_no_labels_to_a_served_reward_of_known_accuracy(cli, deep, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    guide = re.sub(r"(google|Qwen)/[\w.-]+", base, (ROOT / "docs" / "guide.md").read_text(encoding="utf-8"))
-    for old, new in SMALLER.items():
-        guide = guide.replace(old, new)
-    write_jsonl(Path("prompts.jsonl"), [{"prompt": row["prompt"]} for row in tiny.rows(12)])
-    Path("teachers.yaml").write_text(re.search(r"```yaml\n(.*?)```", guide, re.DOTALL)[1])
-    *commands, serve, curl = map(shlex.split, "".join(re.findall(r"```bash\n(.*?)```", guide, re.DOTALL)).splitlines())
-    for _, *arguments in commands:
-        for _ in range(12):
-            code, out, err = cli(*arguments)
-            assert code == 0, err
-            if "waiting_for" not in out:
-                break
-            for sheet in Path("rm", "tasks").glob("*.csv"):
-                sheet.write_text(
-                    re.sub(r'""$', '"a"', sheet.read_text(encoding="utf-8"), flags=re.M), encoding="utf-8"
-                )
-    assert json.loads(Path("rm", "summary.json").read_text())["status"] == "finished"
-    assert {label["teacher"] for label in labels_of("rm")} == {"expert", "judge"} and Path("dpo.jsonl").read_text()
+    rows = [{"prompt": row["prompt"], "responses": [row["chosen"], row["rejected"]]} for row in tiny.rows(150)]
+    write_jsonl(Path("pool.jsonl"), rows)
+    with judge_server(lambda request, _: says("AB"[b_is_good(request)])) as (url, requests):
+        guide = (ROOT / "docs" / "guide.md").read_text(encoding="utf-8")
+        for old, new in {"google/gemma-2-2b-it": deep, "http://localhost:8000/v1": url, **SMALLER}.items():
+            guide = guide.replace(old, new)
+        Path("teachers.yaml").write_text(re.search(r"```yaml\n(.*?)```", guide, re.DOTALL)[1])
+        lines = "".join(re.findall(r"```bash\n(.*?)```", guide, re.DOTALL)).splitlines()
+        inspect, dry_run, train, *rest, serve, curl = map(shlex.split, lines)
+        assert cli(*inspect[1:])[0] == cli(*dry_run[1:])[0] == 0 and not requests
+        with ThreadPoolExecutor() as threads:
+            person = threads.submit(label_rightly, tmp_path / "rm")
+            code, _, err = cli(*train[1:])
+            assert code == 0 and person.result() is None, err
+    assert [cli(*command[1:])[0] for command in rest] == [0, 0, 0]
+    summary = json.loads(Path("rm", "summary.json").read_text())
+    assert summary["status"] == "finished" and summary["accuracy_estimate"]["low"] > 0.6
+    assert {label["teacher"] for label in labels_of("rm")} == {"me", "judge"}
     with subprocess.Popen([sys.executable, "-m", "dal_trl", *serve[1:]], stdout=subprocess.PIPE, text=True) as server:
         try:
             url = curl[1].replace("http://127.0.0.1:5000", server.stdout.readline().split()[-1])

@@ -11,9 +11,9 @@ from dal_trl import PagePerson, SimulatedTeacher
 from dal_trl.data.records import Pair
 from dal_trl.ledger.store import Ledger
 from dal_trl.people.page.server import PageServer
-from dal_trl.people.places import read_places
 from tests import tiny
 from tests.helpers import labels_of, trained
+from tests.people.page_client import client_for, tasks_of
 
 CALL = {"role": "assistant", "content": "", "tool_calls": [{"function": {"name": "add"}}]}
 
@@ -55,18 +55,8 @@ def test_only_ones_own_link_from_its_own_site_gets_in(server, tmp_path):
 @pytest.mark.parametrize("judges", [[], [SimulatedTeacher("judge", cost=0.1)]], ids=["alone", "beside a judge"])
 def test_a_run_goes_to_the_end_of_its_budget_through_a_pass_and_an_undo(judges, base, tmp_path):
     def label():
-        while not (page := read_places(tmp_path).get("page")):
-            time.sleep(0.05)
-        client, given, steps = (
-            httpx.Client(base_url=f"http://127.0.0.1:{page['port']}/{page['secrets']['me']}/"),
-            {},
-            0,
-        )
-        while not (view := client.get("view").json())["finished"]:
-            if not (task := view["task"]):
-                time.sleep(0.05)
-                continue
-            steps += 1
+        client, given = client_for(tmp_path, "me"), {}
+        for steps, task in enumerate(tasks_of(client), 1):
             answer = "pass" if steps == 2 else "ab"[(task["b"][0]["text"].split()[-1] in tiny.GOOD) != (steps == 4)]
             given[task["id"]] = answer
             client.post("answer", json={"task": task["id"], "answer": answer})

@@ -1,12 +1,9 @@
-"""Judges. The loopback server stands in for faults that a real one does not show on demand."""
-
 import json
 import math
 import sqlite3
 import threading
 import time
-from contextlib import closing
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from contextlib import ExitStack, closing
 
 import pytest
 
@@ -18,6 +15,7 @@ from dal_trl.ledger.store import Ledger
 from dal_trl.teachers.judging import question, read_verdict
 from tests import tiny
 from tests.helpers import labels_of, trained
+from tests.teachers.judge_server import b_is_good, judge_server, says
 
 PAIR = Pair("1", "what ?", " rude", " kind")
 KEY = "sk-secret-123"
@@ -28,54 +26,22 @@ def replies(judge, pairs):
     return [arrived[index] for index in range(len(pairs))]
 
 
-def says(text, chances=None):
-    rivals = [{"token": token, "logprob": math.log(chance)} for token, chance in (chances or {}).items()]
-    logprobs = {"content": [{"token": text, "logprob": 0, "top_logprobs": rivals}]} if chances else None
-    return 200, {"choices": [{"index": 0, "message": {"role": "assistant", "content": text}, "logprobs": logprobs}]}
-
-
 def passes_of(run):
     with Ledger(run) as ledger:
         return [entry for entry in ledger.entries() if entry.status == "passed" and not entry.withdrawn]
-
-
-def b_is_good(request):
-    shown_second = request["messages"][0]["content"].split("=== Response B")[1]
-    return any(word in shown_second for word in tiny.GOOD)
 
 
 @pytest.fixture
 def serve(monkeypatch):
     """serve(respond, **settings) gives a judge and the requests it makes."""
     monkeypatch.setenv("JUDGE_KEY", KEY)
-    servers = []
+    with ExitStack() as servers:
 
-    def start(respond, **settings):
-        requests = []
+        def start(respond, **settings):
+            url, requests = servers.enter_context(judge_server(respond))
+            return OpenAIJudge("judge", "m", url, "JUDGE_KEY", **settings), requests
 
-        class Handler(BaseHTTPRequestHandler):
-            def do_POST(self):
-                request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-                requests.append(request | {"at": time.monotonic(), "key": self.headers["Authorization"]})
-                status, body, *headers = respond(request, len(requests))
-                self.send_response(status)
-                for header in [("Content-Type", "application/json"), *headers]:
-                    self.send_header(*header)
-                self.end_headers()
-                self.wfile.write(body if isinstance(body, bytes) else json.dumps(body).encode())
-
-            def log_message(self, *_):
-                pass
-
-        servers.append(ThreadingHTTPServer(("127.0.0.1", 0), Handler))
-        threading.Thread(target=servers[-1].serve_forever, args=[0.01], daemon=True).start()
-        url = f"http://127.0.0.1:{servers[-1].server_port}/v1"
-        return OpenAIJudge("judge", "m", url, "JUDGE_KEY", **settings), requests
-
-    yield start
-    for server in servers:
-        server.shutdown()
-        server.server_close()
+        yield start
 
 
 def test_a_local_judge_is_symmetric_takes_a_rubric_and_passes_on_what_is_too_long(base):
