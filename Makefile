@@ -2,20 +2,28 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 LOWEST := .venv/lowest
+DEEPSPEED := .venv/deepspeed
 
-.PHONY: demo test test-lowest test-ppo sweep lint
+.PHONY: demo test test-slow test-sharded test-lowest test-ppo sweep lint
 
 demo: .venv/.demo
 	HF_HUB_OFFLINE=1 $(BIN)/dal-trl demo
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not sharded"
+
+test-slow: .venv/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not sharded"
+
+# One FSDP2 and one ZeRO-3 case; SHARDED=all runs every engine. DeepSpeed is kept apart, since it slows every import.
+test-sharded: .venv/.dev $(DEEPSPEED)/.installed
+	DAL_TRL_SHARDED=$(SHARDED) PYTHONPATH=$(abspath $(DEEPSPEED)) $(BIN)/pytest -q -m sharded
 
 # The oldest versions that are supported go in front of the current ones, so the rest of the environment is shared.
 test-lowest test-ppo: .venv/.dev $(LOWEST)/.installed
 	PYTHONPATH=$(abspath $(LOWEST)) $(BIN)/python -c "import trl.experimental.ppo"
 	PYTHONPATH=$(abspath $(LOWEST)) PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
-		$(BIN)/pytest -q -p xdist -n 2 --dist worksteal -m "not many_processes" \
+		$(BIN)/pytest -q -p xdist -n 2 --dist worksteal -m "not many_processes and not sharded" \
 		tests/trainer tests/policy tests/features tests/recipes/test_recipes.py tests/test_stored_formats.py
 
 # Every architecture that transformers offers as a sequence classifier; `make test` runs a sample.
@@ -41,4 +49,9 @@ lint: .venv/.dev
 $(LOWEST)/.installed: lowest.txt | .venv/.torch
 	rm -rf $(LOWEST)
 	$(BIN)/pip install --quiet --no-deps --target $(LOWEST) --requirement lowest.txt
+	touch $@
+
+$(DEEPSPEED)/.installed: constraints.txt | .venv/.dev
+	rm -rf $(DEEPSPEED)
+	DS_ACCELERATOR=cpu DS_BUILD_OPS=0 $(INSTALL) --no-deps --target $(DEEPSPEED) deepspeed einops hjson msgpack ninja py-cpuinfo
 	touch $@

@@ -11,6 +11,7 @@ from transformers import AutoConfig, AutoModel
 from dal_trl.errors import InputError
 from dal_trl.features.modeling_readout import ReadoutConfig, ReadoutForSequenceClassification, without_pooler
 from dal_trl.features.readout import FULL_DEPTH, Readout
+from dal_trl.features.sharding import built_whole
 
 # Trainer and PEFT look for these on the outermost model.
 _LOADING_MARKS = (
@@ -53,7 +54,7 @@ def cut_config(config: Any, readout: Readout) -> Any:
 def with_readout(backbone: Any, readout: Readout) -> Any:
     """The read-out model around a loaded backbone, with a head of zeros."""
     config = ReadoutConfig(copy.deepcopy(backbone.config), readout.pooling, readout.length_term, num_labels=1)
-    with torch.device("meta"):
+    with torch.device("meta"), built_whole():
         model = ReadoutForSequenceClassification(config)
     config.body, config.name_or_path = backbone.config, backbone.config.name_or_path
     model.model = without_pooler(backbone)
@@ -74,5 +75,5 @@ def readout_model_of(model: Any) -> ReadoutForSequenceClassification | None:
 
 
 def _parameter_count(config: Any) -> int:
-    with torch.device("meta"):
+    with torch.device("meta"), built_whole():
         return sum(parameter.numel() for parameter in AutoModel.from_config(copy.deepcopy(config)).parameters())

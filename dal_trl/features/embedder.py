@@ -11,14 +11,17 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from dal_trl.design.group import Group
 from dal_trl.errors import DalError, InputError, is_out_of_memory
 from dal_trl.features import architectures
 from dal_trl.features.cache import FeatureCache, Key
 from dal_trl.features.cutting import readout_model_of
 from dal_trl.features.encoding import Encoded
 from dal_trl.features.fingerprint import backbone_fingerprint
-from dal_trl.features.head import find_head
+from dal_trl.features.head import find_head, head_bias, head_weight
+from dal_trl.features.packed_forward import run_rows
 from dal_trl.features.packing import Row, Tokens, batches, lay_out, padded_length
+from dal_trl.features.sharding import is_sharded, reshard
 
 TEXTS_PER_CHUNK = 8192
 
@@ -54,6 +57,8 @@ class Embedder:
         self.width = find_head(model).in_features
         self.share_prefixes = share_prefixes and architectures.allows_sharing(model)
         self._readout_model = readout_model_of(model)
+        self._in_step_with: Group | None = None
+        self._fingerprint: str | None = None
 
     def __call__(self, texts: Texts, dtype: torch.dtype = torch.float32) -> Tensor:
         """[n, d] on the CPU."""
@@ -93,20 +98,36 @@ class Embedder:
                     features[done : done + len(block)], done = block - block.mean(0), done + len(block)
         return features, total
 
+    @contextmanager
+    def in_step(self, group: Group) -> Iterator[None]:
+        """A sharded model runs only when every rank runs it. So a rank with less to do goes on with dummy batches."""
+        if not is_sharded(self.model):
+            yield
+            return
+        self._fingerprint = backbone_fingerprint(self.model) if self.cache_dir else None
+        self._in_step_with = group
+        try:
+            yield
+        finally:
+            self._in_step_with = self._fingerprint = None
+            while any(group.gather(False)):
+                with self._evaluating(architectures.input_device(self.model)):
+                    run_rows(self.model, self.model, lay_out([(0, 0)], False), {(0, 0): [0]}, 2)
+            reshard(self.model)
+
     def check(self, text: Encoded) -> None:
         """Refuse a model that fails on a text, or whose reward is not its head applied to one vector."""
         kind = architectures.backbone_config(self.model).model_type
         device = architectures.input_device(self.model)
         inputs = {"input_ids": torch.tensor([text.ids.tolist()], device=device)}
         inputs |= {"attention_mask": torch.ones_like(inputs["input_ids"])}
-        seen: list[Tensor] = []
         try:
             features = self([text])
             with self._evaluating(device):
                 own = {"response_start": [text.start]} if self._readout_model else {}
-                seen.append(self.model(**inputs, **own, use_cache=False).logits)
-                head = find_head(self.model)
-                seen.append(head(features.to(head.weight.device, head.weight.dtype)))
+                plain = float(self.model(**inputs, **own, use_cache=False).logits.flatten()[0])
+            reshard(self.model)
+            terms = features[0].double() * head_weight(self.model)
         except Exception as error:  # whatever the architecture's own code raises
             if isinstance(error, DalError) or is_out_of_memory(error):
                 raise
@@ -114,8 +135,7 @@ class Embedder:
                 f"A {kind} model cannot be used as it is set up: on one text it fails with {type(error).__name__}: "
                 f"{str(error)[:200]} Check its tokenizer and the read-out, or use another model."
             ) from error
-        plain, ours = (float(logit.flatten()[0]) for logit in seen)
-        if abs(plain - ours) > 0.05 * float((features[0] * head.weight[0].detach().cpu()).abs().sum()) + 1e-4:
+        if abs(plain - float(terms.sum()) - head_bias(self.model)) > 0.05 * float(terms.abs().sum()) + 1e-4:
             raise InputError(f"A {kind} model's reward is not its head applied to one vector. Use another model.")
 
     def _bar(self, total: int) -> tqdm:
@@ -125,7 +145,9 @@ class Embedder:
         # Taken afresh for each call, so that features are never those of weights that have since moved.
         if self.cache_dir is None:
             return None
-        return FeatureCache(self.cache_dir, f"{backbone_fingerprint(self.model)}-{self.autocast or 'plain'}")
+        return FeatureCache(
+            self.cache_dir, f"{self._fingerprint or backbone_fingerprint(self.model)}-{self.autocast or 'plain'}"
+        )
 
     def _embed(self, texts: Texts, cache: FeatureCache | None, bar: tqdm) -> Tensor:
         wanted = [self._key(_encoded(text)) for text in texts]
@@ -173,60 +195,18 @@ class Embedder:
         self, rows: list[Row], starts: dict[Tokens, list[int]], length: int, device: torch.device
     ) -> dict[Key, Tensor]:
         length = max(min(length, architectures.position_limit(self.model) or length), len(rows[0].tokens))
-
-        def padded(lists: list[list[int]], value: int) -> Tensor:
-            return torch.tensor([values + [value] * (length - len(values)) for values in lists], device=device)
-
-        pad = self.model.config.get_text_config().pad_token_id
-        inputs: dict[str, Any] = {"input_ids": padded([row.tokens for row in rows], pad or 0)}
-        if any(len(row.places) > 1 for row in rows):
-            inputs["position_ids"] = padded([row.positions for row in rows], 0)
-            ends = padded([row.subtree_end for row in rows], length)
-            inputs["attention_mask"] = architectures.tree_mask(self.model, inputs["position_ids"], ends)
-        else:
-            inputs["attention_mask"] = padded([[1] * len(row.tokens) for row in rows], 0)
-        texts = [[(ids, start) for ids in row.places for start in starts[ids]] for row in rows]
+        if self._in_step_with:
+            self._in_step_with.gather(True)
         with self._evaluating(device):
-            features = (self._over_responses if self._readout_model else self._at_head)(inputs, rows, texts)
+            texts, features, _ = run_rows(self.model, self.model, rows, starts, length)
         features = features.float().cpu()
         if not torch.isfinite(features).all():
             raise InputError(
                 "The model gives NaN or infinite features. Load it in bfloat16 or float32 (Gemma 3 overflows in "
                 "float16) and check its weights; in a LoRA or full run, lower `learning_rate`."
             )
-        keys = [(np.array(ids, "<i4").tobytes(), start) for some in texts for ids, start in some]
+        keys = [(np.array(ids, "<i4").tobytes(), start) for ids, start in texts]
         return dict(zip(keys, features, strict=True))
-
-    def _over_responses(
-        self, inputs: dict[str, Any], rows: list[Row], texts: list[list[tuple[Tokens, int]]]
-    ) -> Tensor:
-        assert self._readout_model is not None
-        hidden = self._readout_model.model(**inputs, use_cache=False).last_hidden_state
-        spans = np.zeros((len(rows), max(map(len, texts)), hidden.shape[1]), bool)
-        for number, (row, some) in enumerate(zip(rows, texts, strict=True)):
-            for slot, (ids, start) in enumerate(some):
-                spans[number, slot, row.places[ids][start:]] = True
-        pooled = self._readout_model.pool(hidden, inputs["input_ids"], torch.from_numpy(spans))
-        return pooled.cpu()[torch.from_numpy(spans.any(-1))]
-
-    def _at_head(self, inputs: dict[str, Any], rows: list[Row], texts: list[list[tuple[Tokens, int]]]) -> Tensor:
-        seen: list[Tensor] = []
-        hook = find_head(self.model).register_forward_pre_hook(lambda _, arguments: seen.append(arguments[0]))
-        try:
-            self.model(**inputs, use_cache=False)
-        finally:
-            hook.remove()
-        hidden, pad = seen[-1], self.model.config.get_text_config().pad_token_id
-        if hidden.ndim == 2:
-            return hidden
-        # Counted from the end, because prompt tuning puts virtual tokens in front.
-        length = inputs["input_ids"].shape[1]
-        pooled = [
-            (number, next((place for place in places[::-1] if row.tokens[place] != pad), places[0]) - length)
-            for number, row in enumerate(rows)
-            for places in row.places.values()
-        ]
-        return hidden[tuple(torch.tensor(pooled, device=hidden.device).T)]
 
     @contextmanager
     def _evaluating(self, device: torch.device) -> Iterator[None]:

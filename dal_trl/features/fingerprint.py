@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dal_trl.features.architectures import backbone_config
 from dal_trl.features.head import find_head
+from dal_trl.features.sharding import whole
 
 # Settings that say where a model came from or how it is used, and cannot change a feature.
 _INERT = {
@@ -31,7 +32,7 @@ def backbone_fingerprint(model: Any) -> str:
     head = {id(parameter) for parameter in find_head(model).parameters()}
     for name, tensor in model.state_dict(keep_vars=True).items():
         if id(tensor) not in head and "original_module" not in name:
-            digest.update(_tensor_digest(name, _offloaded(model, name) if tensor.is_meta else tensor))
+            digest.update(_tensor_digest(name, _offloaded(model, name) if tensor.is_meta else whole(tensor)))
     return digest.hexdigest()
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from dal_trl.errors import InputError
+from dal_trl.features.sharding import assign, built_whole, whole
 
 INITIALISER_SAMPLE = 1000
 
@@ -26,21 +27,21 @@ def head_weight(model: nn.Module) -> Tensor:
     from accelerate.utils import align_module_device
 
     with align_module_device(head := find_head(model)):
-        return head.weight.detach()[0].cpu().double()
+        return whole(head.weight)[0].cpu().double()
 
 
 def head_bias(model: nn.Module) -> float:
     bias = find_head(model).bias
-    return 0.0 if bias is None else float(bias.detach())
+    return 0.0 if bias is None else float(whole(bias))
 
 
 @torch.no_grad()
 def set_head(model: nn.Module, theta: Tensor) -> None:
     """Make the model's logit `features @ theta`. Comparisons cannot see a bias, so it is held at zero."""
     head = find_head(model)
-    head.weight.copy_(theta[None].to(head.weight.dtype))
+    assign(head.weight, theta[None])
     if head.bias is not None:
-        head.bias.zero_().requires_grad_(False)
+        assign(head.bias.requires_grad_(False), theta.new_zeros(1))
 
 
 def has_trained_head(model: Any) -> bool:
@@ -51,7 +52,7 @@ def has_trained_head(model: Any) -> bool:
     if any(name.endswith("ForSequenceClassification") for name in model.config.architectures or []):
         return True
     inner = model.get_base_model() if hasattr(model, "get_base_model") else model
-    with torch.device("meta"):
+    with torch.device("meta"), built_whole():
         blank = type(inner)(copy.deepcopy(inner.config))
     fresh = find_head(blank).to_empty(device="cpu")
     with torch.random.fork_rng(devices=[]):

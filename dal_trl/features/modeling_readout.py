@@ -81,9 +81,15 @@ class ReadoutForSequenceClassification(PreTrainedModel):
         return embeddings
 
     def forward(
-        self, input_ids: Tensor, attention_mask: Tensor | None = None, response_start: Any = None, **_: Any
+        self, input_ids: Tensor, attention_mask: Tensor | None = None, response_start: Any = None, **more: Any
     ) -> SequenceClassifierOutput:
-        """`response_start` [B] counts each text's tokens before its response, not counting padding."""
+        """`response_start` [B] counts each text's tokens before its response, not counting padding.
+
+        With `spans`, as `pool` takes them, rows are run as they are given, and there is a logit for each span.
+        """
+        if (spans := more.get("spans")) is not None:
+            inputs = {"attention_mask": attention_mask, "position_ids": more.get("position_ids")}
+            return self._scored(input_ids, spans, {name: one for name, one in inputs.items() if one is not None})
         attended = torch.ones_like(input_ids).bool() if attention_mask is None else attention_mask.bool()
         # Padding moves to the right, where it shifts no position.
         order = (~attended).long().argsort(dim=1, stable=True)
@@ -94,8 +100,11 @@ class ReadoutForSequenceClassification(PreTrainedModel):
             response_start = [self._find_response(ids[:length]) for ids, length in rows]
         start = torch.as_tensor(response_start, device=lengths.device).minimum(lengths - 1)
         span = attended & (torch.arange(attended.shape[1], device=start.device) >= start[:, None])
-        hidden = self.model(input_ids=input_ids, attention_mask=attended.long(), use_cache=False).last_hidden_state
-        features = self.pool(hidden, input_ids, span[:, None])[:, 0]
+        return self._scored(input_ids, span[:, None], {"attention_mask": attended.long()})
+
+    def _scored(self, input_ids: Tensor, spans: Tensor, inputs: dict[str, Any]) -> SequenceClassifierOutput:
+        hidden = self.model(input_ids=input_ids, **inputs, use_cache=False).last_hidden_state
+        features = self.pool(hidden, input_ids, spans)[spans.any(-1).to(hidden.device)]
         with torch.autocast(features.device.type, enabled=False):
             return SequenceClassifierOutput(logits=self.score(features.to(next(self.score.parameters()).dtype)))
 

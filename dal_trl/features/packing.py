@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 from dal_trl.features.modeling_readout import shared_length
 
@@ -10,6 +11,8 @@ Tokens = tuple[int, ...]
 # Attention over a row is quadratic, so unrelated sequences share a row only while it is short.
 SHORT_ROW = 128
 LONG_ROW = 1024
+# In a row of about this many tokens, attention costs a small model as much as all its other layers.
+ATTENTION_BREAK_EVEN = 2000
 
 
 @dataclass
@@ -34,6 +37,12 @@ class Row:
             self.subtree_end[ancestor] = end
         self.places[sequence] = list(self._path)
 
+    def followed_by(self, other: "Row") -> "Row":
+        shift = len(self.tokens)
+        places = {ids: [place + shift for place in own] for ids, own in other.places.items()}
+        ends = self.subtree_end + [end + shift for end in other.subtree_end]
+        return Row(self.tokens + other.tokens, self.positions + other.positions, ends, self.places | places)
+
 
 def lay_out(sequences: Sequence[Tokens], share_prefixes: bool) -> list[Row]:
     """Rows holding each of the distinct `sequences`; one apiece without `share_prefixes`."""
@@ -49,13 +58,33 @@ def lay_out(sequences: Sequence[Tokens], share_prefixes: bool) -> list[Row]:
     return rows
 
 
+def filled(rows: list[Row]) -> list[Row]:
+    """For a batch that is padded to its longest row: shorter rows are joined end to end, so that little is padding."""
+    ordered = sorted(rows, key=lambda row: -len(row.tokens))
+
+    def within(limit: int) -> list[list[Row]]:
+        bins: list[list[Row]] = []
+        for row in ordered:
+            fitting = (one for one in bins if sum(len(part.tokens) for part in [*one, row]) <= limit)
+            found = next(fitting, None)
+            bins.append([row]) if found is None else found.append(row)
+        return bins
+
+    def work(bins: list[list[Row]]) -> float:
+        length = max(sum(len(row.tokens) for row in one) for one in bins)
+        return len(bins) * length * (1 + length / ATTENTION_BREAK_EVEN)
+
+    longest = len(ordered[0].tokens)
+    bins = min((within(longest * (10 + more) // 10) for more in range(8)), key=work)
+    return [reduce(Row.followed_by, one) for one in bins]
+
+
 def _worth_joining(row_length: int, length: int, shared: int) -> bool:
     added = length - shared
     if row_length + added <= SHORT_ROW:
         return True
-    # In a row of about 2,000 tokens, attention costs a small model as much as all its other layers.
     extra_attention = (row_length + added) ** 2 - row_length**2 - length**2
-    return row_length + added <= max(LONG_ROW, 2 * length) and extra_attention < 2000 * shared
+    return row_length + added <= max(LONG_ROW, 2 * length) and extra_attention < ATTENTION_BREAK_EVEN * shared
 
 
 def padded_length(length: int) -> int:

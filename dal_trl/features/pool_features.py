@@ -66,7 +66,7 @@ class PoolFeatures:
                 held.append(z.to(self._args.device))
             return np.r_[total.numpy(), sum((_signals(one).sum(0) for one in mine if extra), np.zeros(extra))]
 
-        total = np.sum(self._group.on_each(embed), axis=0)
+        total = np.sum(self._group.on_each(embedder.in_step(self._group)(embed)), axis=0)
         return held[0], torch.from_numpy(total / count)
 
     def scale(self, z: Any) -> Array | None:
@@ -78,7 +78,8 @@ class PoolFeatures:
 
     def sums(self, sides: Texts) -> Tensor:
         """phi(a) + phi(b), on every rank."""
-        both = self._using(cached=True)([side for pair in sides for side in pair])
+        with self._using(cached=True).in_step(self._group):
+            both = self._embedder([side for pair in sides for side in pair])
         both = _with_signals(both, [_signals(pair) for pair in sides], _signals(sides[0]).shape[1])
         return both[::2] + both[1::2]
 

@@ -18,25 +18,37 @@ from dal_trl.errors import PosteriorError
 from dal_trl.features.embedder import Embedder
 from dal_trl.features.fingerprint import saved_weights_fingerprint
 from dal_trl.features.head import head_weight, is_quantised
-from dal_trl.features.loading import ADAPTER_CONFIG, FEATURES_FOLDER, load_classifier
+from dal_trl.features.loading import FEATURES_FOLDER, load_classifier
+from dal_trl.features.sharding import built_whole, reshard
 
 # An adapter's folder does not hold its base model, so that is recognised by one feature, up to rounding.
 PROBE_TOLERANCE, QUANTISED_PROBE_TOLERANCE = 0.1, 0.5
 
 
-def save_posterior(posterior: Posterior, folder: Path, weights: Path, model: Any, probe_tokens: list[int]) -> None:
+def save_posterior(
+    posterior: Posterior, folder: Path, weights: Path, model: Any, probe: dict[str, Any] | None
+) -> None:
     """Write the posterior into `folder`, tied to the weights that have just been saved in `weights`."""
     ties: dict[str, Any] = {"weights": saved_weights_fingerprint(weights)}
-    if (weights / ADAPTER_CONFIG).is_file():
-        feature = Embedder(model)([probe_tokens])[0].tolist()
-        ties["probe"] = {"tokens": probe_tokens, "feature": feature, "quantised": is_quantised(model)}
+    if probe:
+        ties["probe"] = probe
         if is_quantised(model) and model.quantization_method == "bitsandbytes":
             ties["quantization_config"] = model.config.quantization_config.to_dict()
     replace(posterior, metadata=posterior.metadata | ties).save(folder)
 
 
-def merged_copy(model: Any) -> Any:
-    """A PEFT model as one plain model in float32 on the CPU, where a small update is not rounded away."""
+def probe_of(model: Any, tokens: list[int]) -> dict[str, Any]:
+    """For an adapter. Every rank calls it."""
+    feature = Embedder(model)([tokens])[0].tolist()
+    reshard(model)
+    return {"tokens": tokens, "feature": feature, "quantised": is_quantised(model)}
+
+
+def merged_copy(model: Any, state: dict[str, torch.Tensor] | None = None) -> Any:
+    """A PEFT model as one plain model in float32 on the CPU, where a small update is not rounded away.
+
+    `state` stands for its weights where those are sharded.
+    """
     from peft import get_peft_model, get_peft_model_state_dict, set_peft_model_state_dict
     from peft.utils.integrations import dequantize_module_weight
 
@@ -45,17 +57,17 @@ def merged_copy(model: Any) -> Any:
     for part in (config, getattr(config, "body", config)):
         vars(part).pop("quantization_config", None)
         part.dtype = torch.float32
-    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"), built_whole():
         with no_init_weights():
             plain = type(base)(config).float()
-        weights = base.state_dict()
+        weights = {name.removeprefix("base_model.model."): one for name, one in (state or base.state_dict()).items()}
         for name, module in base.named_modules():
             if isinstance(module, torch.nn.Linear) and is_quantised(base):
                 weights[f"{name}.weight"] = dequantize_module_weight(module)
         frozen = {re.sub(r"\.(base_layer|original_module|token_adapter)\b", "", n): w for n, w in weights.items()}
         plain.load_state_dict({name: frozen[name] for name in plain.state_dict()})
         adapted = get_peft_model(plain, copy.deepcopy(model.active_peft_config))
-    set_peft_model_state_dict(adapted, get_peft_model_state_dict(model, save_embedding_layers=False))
+    set_peft_model_state_dict(adapted, get_peft_model_state_dict(model, state, save_embedding_layers=False))
     return adapted.merge_and_unload()
 
 

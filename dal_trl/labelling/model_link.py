@@ -14,6 +14,7 @@ from dal_trl.features.head import head_weight, set_head
 from dal_trl.features.pool_features import PoolFeatures
 from dal_trl.features.tokenised import TokenisedPairs
 from dal_trl.labelling.loop import LabellingLoop
+from dal_trl.labelling.random_order import prompt_key
 from dal_trl.signals.columns import SignalColumns
 
 
@@ -31,8 +32,8 @@ class ModelLink:
         self._refreshed_at = (0, 0)  # the round and the labels at the last refresh
         self._sums: dict[int, Tensor] = {}
 
-    def start(self, starting_head: Tensor | None, signals: SignalColumns | None) -> None:
-        z, self._reference = self.features.differences(self._pool.texts, cached=True)
+    def start(self, starting_head: Tensor | None, signals: SignalColumns | None, is_untrained: bool) -> None:
+        z, self._reference = self.features.differences(self._pool.texts, cached=is_untrained)
         self._scale, self._width = self.features.scale(z), len(head_weight(self.model))
         if signals and starting_head is not None:
             starting_head = torch.nn.functional.pad(starting_head, (0, signals.width))
@@ -54,6 +55,10 @@ class ModelLink:
         return (
             np.array([b.signals - a.signals for a, b in map(self._pool.sides, places)]) @ self.signal_weights.numpy()
         )  # type: ignore[operator]
+
+    def prompts_of(self, places: Array) -> Array:
+        records = self._pool.records
+        return np.array([prompt_key(records[row]) for row in records.numbers.located(places)[0].tolist()], str)
 
     def leads(self, places: Array) -> Array:
         """b's lead in each pair, under the model as it is now."""

@@ -72,14 +72,27 @@ class ActiveRewardConfig(RewardConfig):
     random_share: float | None = _setting(
         None, "The share of trusted labels that go to random pairs. By default 0.75 with no held-out set, else 0."
     )
+    pack_batches: bool = _setting(True, "lora and full: run once what a batch's texts share, and leave out padding.")
 
     def __post_init__(self) -> None:
         self.check()
-        if not torch.accelerator.is_available():
+        has_accelerator = torch.accelerator.is_available()
+        if not has_accelerator and not self.uses_fsdp:  # accelerate would take `use_cpu` to mean no FSDP
             self.use_cpu = True
-        if self.use_cpu and self.bf16 is None:  # type: ignore[has-type]
+        if (self.use_cpu or not has_accelerator) and self.bf16 is None:  # type: ignore[has-type]
             self.bf16 = False
         super().__post_init__()
+
+    @property
+    def uses_fsdp(self) -> bool:
+        return bool(self.fsdp) or os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true"
+
+    @property
+    def uses_engine(self) -> bool:
+        """Whether FSDP or DeepSpeed takes the model over as training begins. It cannot be run before that."""
+        return (
+            self.uses_fsdp or bool(self.deepspeed) or os.environ.get("ACCELERATE_USE_DEEPSPEED", "").lower() == "true"
+        )
 
     @property
     def budgets(self) -> list[float | None]:
@@ -107,12 +120,5 @@ class ActiveRewardConfig(RewardConfig):
                 isinstance(value, str) or not least <= value < math.inf or (whole and value % 1)
             ):
                 raise InputError(f"`{name}` must be a {'whole ' * whole}number, {least} or more; got {value!r}.")
-        launched = any(
-            os.environ.get(f"ACCELERATE_USE_{name}", "").lower() == "true" for name in ("FSDP", "DEEPSPEED")
-        )
-        if launched or self.fsdp or self.deepspeed or self.parallelism_config is not None:
-            raise InputError(
-                "FSDP, DeepSpeed (ZeRO) and model parallelism are not supported: each rank embeds its own shard of "
-                "the pool, and needs the whole model for it. Launch with plain DDP, and for a large model use "
-                "tune='head', LoRA or QLoRA."
-            )
+        if self.parallelism_config is not None:
+            raise InputError("Tensor and context parallelism are not supported. Launch with DDP, FSDP2 or DeepSpeed.")

@@ -64,9 +64,16 @@ def set_up_model(
             f"The model has {source.config.num_labels} labels. Pass its name, or load it with num_labels=1."
         )
     set_seed(args.seed)
+    if (
+        is_name
+        and (plugin := getattr(args, "deepspeed_plugin", None))
+        and plugin.zero3_init_flag
+        and plugin.zero_stage == 3
+    ):
+        plugin.set_deepspeed_weakref()  # so that each rank loads only its own part
     loaded = load_model(source, ReadoutChoice.of(args), **settings)
     model = loaded.model
-    if any(parameter.is_meta for parameter in model.parameters()):
+    if not args.uses_fsdp and any(parameter.is_meta for parameter in model.parameters()):
         raise InputError(
             "Part of the model is offloaded, because it does not fit its device. It can be scored that way, but not "
             "trained. Load it in bfloat16 or with `load_in_4bit`, use readout='middle', or take a smaller model."

@@ -32,6 +32,11 @@ class Rounds(TrainerCallback):
     lineage: str
     has_trained_head: bool
     is_temporary_save: bool = False
+    start: Callable[[int], None] | None = None  # what had to wait until an engine had taken the model over
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if self.start:
+            self.start(state.global_step)
 
     def on_epoch_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         loop, schedule = self.loop, self.schedule
@@ -57,7 +62,8 @@ class Rounds(TrainerCallback):
         shown |= not shown.any()
         targets = (values[shown] for values in loop.learner.training_targets())
         self.examples.set_labels(places[shown].tolist(), *targets, self.link.signal_leads(places[shown].tolist()))
-        self.sampler.start_round(number, int(shown[:earlier].sum()), len(self.examples))
+        prompts = self.link.prompts_of(places[shown]) if self.args.pack_batches else None
+        self.sampler.start_round(number, int(shown[:earlier].sum()), len(self.examples), prompts)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self.is_temporary_save = False

@@ -1,5 +1,6 @@
 """Feeding Trainer the queries that have been answered."""
 
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,13 +21,23 @@ class QuerySampler(Sampler[int]):
         self.samples_per_round, self.epochs, self.seed = samples_per_round, epochs, seed
         self._order: list[int] = []
 
-    def start_round(self, number: int, earlier: int, total: int) -> None:
-        """Labels are numbered as they arrived; those from `earlier` up to `total` are new."""
+    def start_round(self, number: int, earlier: int, total: int, prompts: Array | None = None) -> None:
+        """Labels are numbered as they arrived; those from `earlier` up to `total` are new.
+
+        With each label's prompt, labels on one prompt follow each other, so that a batch can share its tokens.
+        """
         rng = np.random.default_rng([self.seed, number])
         count = min(round(self.epochs * (total - earlier)), self.samples_per_round)
         new = np.resize(earlier + rng.permutation(total - earlier), count)
         replayed = np.resize(rng.permutation(earlier or total), self.samples_per_round - count)
         self._order = rng.permutation(np.concatenate([new, replayed])).tolist()
+        if prompts is not None and len(set(prompts)) < len(prompts):
+            shown: Counter[int] = Counter()
+            groups: dict[tuple[int, str], list[int]] = defaultdict(list)
+            for label in self._order:
+                shown[label] += 1  # a label that is shown again is not shown twice in a row
+                groups[shown[label], prompts[label]].append(label)
+            self._order = [label for group in groups.values() for label in group]
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._order)

@@ -8,10 +8,12 @@ from typing import Any
 from peft import PeftModel
 
 from dal_trl._files import write_json, write_text
+from dal_trl.design.group import Group
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.features.checkpoint_files import write_weight_index
 from dal_trl.features.loading import ADAPTER_CONFIG, FEATURES_FOLDER, NEEDS_SIGNALS
-from dal_trl.features.saved_model import merged_copy, save_posterior
+from dal_trl.features.saved_model import merged_copy, probe_of, save_posterior
+from dal_trl.features.sharding import is_sharded, state_on_main
 from dal_trl.report.model_card import WITH_SIGNALS, loading_example, model_card
 from dal_trl.report.run_files import SUMMARY_FILE
 from dal_trl.trainer import checkpoints
@@ -41,15 +43,20 @@ class RunSaver:
         if self.args.should_save:
             checkpoints.drop_other_layout(folder, inner != folder, self.model.config.name_or_path)
         self._save_model(inner, checkpointing)
+        posterior = None if checkpointing and self.lacks_base else posterior
+        ids, is_adapter = (
+            self.data.pool.texts[0][0].ids.tolist(),
+            isinstance(self.model, PeftModel) and not self.lacks_base,
+        )
+        probe = probe_of(self.model, ids[:-1][:PROBE_TOKENS] + ids[-1:]) if posterior and is_adapter else None
         if not self.args.should_save:
             return
         if self.has_signals:
             write_json(folder / "config.json", {"model_type": NEEDS_SIGNALS})
             if (folder / ADAPTER_CONFIG).is_file():
                 checkpoints.unlink_from_base(folder)
-        if posterior and not (checkpointing and self.lacks_base):
-            ids = self.data.pool.texts[0][0].ids.tolist()
-            save_posterior(posterior, folder, inner, self.model, ids[:-1][:PROBE_TOKENS] + ids[-1:])
+        if posterior:
+            save_posterior(posterior, folder, inner, self.model, probe)
 
     def _save_model(self, folder: Path, checkpointing: Rounds | None) -> None:
         """An adapter that has no base to be loaded onto is merged into its model."""
@@ -61,10 +68,11 @@ class RunSaver:
             checkpoints.drop_replaced_model(folder, is_adapter and not merges, model.config.name_or_path)
             if checkpointing:
                 checkpoints.mark(folder, checkpointing.lineage, checkpointing.is_temporary_save, args.budgets)
+        state = state_on_main(model, Group.world()) if merges and is_sharded(model) else None
         if not merges:
             self.save_as_trl(str(folder))
         elif args.should_save:
-            merged_copy(model).save_pretrained(folder)
+            merged_copy(model, state).save_pretrained(folder)
             self.tokenizer.save_pretrained(folder)
         if args.should_save:
             write_weight_index(folder)

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from dal_trl._files import write_json, write_json_lines
-from dal_trl.design.arrays import Array, host
+from dal_trl.design.arrays import host
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.evaluation.accuracy import (
     FEWEST_LABELS,
@@ -20,7 +20,6 @@ from dal_trl.evaluation.accuracy import (
 )
 from dal_trl.evaluation.own_figures import label_quality, signal_figures
 from dal_trl.evaluation.pool_labels import exported_pairs, preference_rows
-from dal_trl.labelling.random_order import prompt_key
 from dal_trl.ledger.views import labels_digest
 from dal_trl.people.exchange import Waiting
 from dal_trl.report.run_files import DIAGNOSTICS_FILE, SUMMARY_FILE, VERDICTS_FILE
@@ -79,7 +78,7 @@ def sum_up(
 def _own_accuracy(rounds: Rounds, data: RunData) -> dict[str, Any]:
     """From the held-out set if there is one, and else from the trusted labels on random pairs."""
     loop, link, learner, held_out = rounds.loop, rounds.link, rounds.loop.learner, data.held_out
-    fair, prompts_of = fair_labels(learner), partial(_prompts_of, data)
+    fair, prompts_of = fair_labels(learner), link.prompts_of
     found: dict[str, Any] = {"accuracy_estimate": None, "length_baseline_estimate": None, "gain_from_doubling": None}
     if not learner.num_labels:
         return found
@@ -102,9 +101,4 @@ def _accuracy_under(rounds: Rounds, data: RunData, theta: Tensor) -> dict[str, A
         return data.held_out.agreement_of(theta)
     fair, pool = fair_labels(rounds.loop.learner), rounds.loop.learner.model.fit.pool
     leads = host(pool.rows(fair.pairs, theta.dtype) * pool.units) @ host(theta)
-    return agreement(leads, fair.y, _prompts_of(data, fair.pairs))
-
-
-def _prompts_of(data: RunData, places: Array) -> Array:
-    rows, place = np.unique(data.pool.records.numbers.located(places)[0], return_inverse=True)
-    return np.array([prompt_key(data.pool.records[row]) for row in rows.tolist()], str)[place]
+    return agreement(leads, fair.y, rounds.link.prompts_of(fair.pairs))

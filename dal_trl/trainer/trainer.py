@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 from transformers import PrinterCallback, ProgressCallback, Trainer
+from transformers.modeling_outputs import SequenceClassifierOutput
 from transformers.trainer_utils import TrainOutput
 from trl import RewardTrainer
 
@@ -33,7 +34,9 @@ from dal_trl.features.architectures import backbone_config
 from dal_trl.features.cutting import readout_model_of
 from dal_trl.features.fingerprint import backbone_fingerprint
 from dal_trl.features.head import head_weight, is_quantised, set_head
+from dal_trl.features.packed_forward import packed_logits
 from dal_trl.features.pool_features import PoolFeatures
+from dal_trl.features.sharding import built_whole, from_weights, gathered
 from dal_trl.features.tokenised import TokenisedPairs
 from dal_trl.labelling.categories import assign_categories
 from dal_trl.labelling.index import RunIndex
@@ -116,9 +119,10 @@ class ActiveRewardTrainer(RewardTrainer):
         self._set_up_trl(model, args, data_collator, bool(inputs.held_out), kwargs)
         self._tokenise(inputs, isinstance(eval_dataset, Mapping))
         saved_categories, entries = read_ledger(self.teachers)
-        self.clusters = assign_categories(
-            self.records, self.model, self.processing_class, args, len(self.teachers), saved_categories, self.group
-        )
+        with gathered(self.model.get_input_embeddings().weight):
+            self.clusters = assign_categories(
+                self.records, self.model, self.processing_class, args, len(self.teachers), saved_categories, self.group
+            )
         self.signals, self._entries = inputs.signals, entries
         self._signals = RunSignals(self.signals, args.output_dir, self.group, not self.clusters, not args.disable_tqdm)
         self._plan(RunIndex(self._data.pool.records, self.teachers, entries).planned_labels(args), len(self._existing))
@@ -139,16 +143,19 @@ class ActiveRewardTrainer(RewardTrainer):
         tells_accuracy = not data.held_out.records
         loop = LabellingLoop(self.args, self.group, data.pool.records, self.teachers, data.alike, tells_accuracy)
         with closing(loop):
-            loop.open(self._existing, self.clusters)
+            with built_whole():
+                loop.open(self._existing, self.clusters)
+                if self.signals:
+                    self._signals.fit(data.pool, list(data.held_parts.values()))
             self._plan(loop.planned_labels, loop.existing_labels)
             self._log_lines.last_round = loop.tallies.recorded_rounds - 1
-            if self.signals:
-                self._signals.fit(data.pool, list(data.held_parts.values()))
             link = self._link = ModelLink(self.model, self._features(), data.pool, loop, self.args.tune == "head")
-            link.start(self.starting_head, self._signals.columns if self.signals else None)
-            self.learner = loop.learner
+            start = partial(self._start, loop, link)
+            if not self.args.uses_engine:
+                start(0)
             checkpoint = self._checkpoint_to_resume(resume_from_checkpoint)
             rounds = self._rounds = self._new_rounds(loop, link)
+            rounds.start = start if self.args.uses_engine else None
             self.add_callback(rounds)
             try:
                 output = self._run_loop(rounds, checkpoint, kwargs)
@@ -167,6 +174,8 @@ class ActiveRewardTrainer(RewardTrainer):
 
     def dry_run(self) -> dict[str, Any]:
         """What `train()` would do and cost at most. Nobody is asked, and no ledger is made."""
+        if self.args.uses_engine:
+            raise InputError("A dry run times the whole model in one process. Run it without FSDP or DeepSpeed.")
         return plan_of(self.args, self._data, self.teachers, self.signals, self._entries, self._features())
 
     def get_train_dataloader(self) -> DataLoader:
@@ -200,6 +209,9 @@ class ActiveRewardTrainer(RewardTrainer):
         inputs = dict(inputs)
         rationality, preference = inputs.pop("rationality", None), inputs.pop("preference", None)
         weight, lead = inputs.pop("weight", None), inputs.pop("signal_lead", 0.0)
+        if rationality is not None and self.args.pack_batches:
+            logits = packed_logits(model, self.model, inputs)
+            model = model if logits is None else lambda **_: SequenceClassifierOutput(logits=logits)
         loss, outputs = super().compute_loss(model, inputs, True, num_items_in_batch)
         if rationality is not None:
             chosen, rejected = outputs.logits.chunk(2)
@@ -289,6 +301,8 @@ class ActiveRewardTrainer(RewardTrainer):
         finally:
             args.model_init_kwargs = loading
         check_head_is_saved(self.model)
+        if self.is_fsdp_enabled and getattr(self.accelerator.state.fsdp_plugin, "fsdp_version", 1) != 2:
+            raise InputError("FSDP1 is not supported. Set `fsdp_version: 2`, as TRL's fsdp2.yaml does.")
         self._lacks_base = setup.lacks_base
         self.model.config.problem_type = "regression"  # or vLLM would add a sigmoid
         if is_quantised(self.model) and not args.bf16:
@@ -302,8 +316,9 @@ class ActiveRewardTrainer(RewardTrainer):
             self.data_collator: Any = trl_datasets.ResponseCollator(self.data_collator)
             args.remove_unused_columns = False
         keeps_head = setup.has_trained_head if args.start_from_head is None else args.start_from_head
-        self.starting_head = head_weight(self.model) if keeps_head else None
-        set_head(self.model, head_weight(self.model))
+        head = from_weights(self.model, self.group, partial(head_weight, self.model))
+        self.starting_head = head if keeps_head else None
+        set_head(self.model, head)
 
     def _tokenise(self, inputs: Inputs, has_named_sets: bool) -> None:
         self._data = data = RunData.of(inputs, self.model, self.processing_class, self.args, self.group)
@@ -311,7 +326,8 @@ class ActiveRewardTrainer(RewardTrainer):
         self.records, self.held_out = list(pool.records), data.held_out
         self.is_conversational = data.encoder.conversational
         self.dropped_for_length, self.eval_dropped_for_length = pool.dropped, data.held_out.dropped
-        self._features().check(pool.texts[0][0])
+        if not self.args.uses_engine:
+            self._features().check(pool.texts[0][0])
         self.train_dataset, self.answered_queries = trl_datasets.pool_dataset(pool), AnsweredQueries(pool)
         held_sets = {name: trl_datasets.held_out_dataset(part) for name, part in data.held_parts.items()}
         self.eval_dataset = held_sets if has_named_sets else held_sets.get("")
@@ -351,6 +367,12 @@ class ActiveRewardTrainer(RewardTrainer):
     def _features(self) -> PoolFeatures:
         return PoolFeatures(self.model, self.args, self.group)
 
+    def _start(self, loop: LabellingLoop, link: ModelLink, step: int) -> None:
+        if self.args.uses_engine:
+            link.features.check(self._data.pool.texts[0][0])
+        link.start(self.starting_head, self._signals.columns if self.signals else None, is_untrained=not step)
+        self.learner = loop.learner
+
     def _new_rounds(self, loop: LabellingLoop, link: ModelLink) -> Rounds:
         return Rounds(
             self.args,
@@ -384,7 +406,10 @@ class ActiveRewardTrainer(RewardTrainer):
         """A solved head needs none: the ledger is its whole state."""
         if self.args.tune == "head":
             return None
-        self.lineage = self.lineage or f"{self.args.tune}-{backbone_fingerprint(self.model)}"
+        self.lineage = (
+            self.lineage
+            or f"{self.args.tune}-{from_weights(self.model, self.group, partial(backbone_fingerprint, self.model))}"
+        )
         if given is not None and given is not True:
             return str(given) if given else None
         found = self.group.on_main(lambda: checkpoints.latest(Path(self.args.output_dir), self.lineage))

@@ -7,7 +7,7 @@ import pytest
 import torch
 from datasets import Dataset
 
-from dal_trl import ActiveRewardConfig, SimulatedTeacher, Teacher
+from dal_trl import SimulatedTeacher, Teacher
 from dal_trl.errors import InputError, TeacherError
 from tests import tiny
 from tests.helpers import counting_teacher, labels_of, make_trainer, picks_of, trained
@@ -104,7 +104,7 @@ def test_k_means_finds_the_subjects_and_keeps_them_when_the_pool_grows(base, tmp
         ({"max_length": 3}, "longer than max_length"),
         ({"strategy": "best"}, "Unknown strategy 'best'. Choose one of: dual"),
         ({"prior_precision": "-1"}, "positive number"),
-        ({"fsdp": True}, "plain DDP"),
+        ({"parallelism_config": "tensor"}, "DDP, FSDP2 or DeepSpeed"),
         ({"deepspeed": "zero3.json"}, "LoRA or QLoRA"),
         ({"terms": {"rationality": {"see": 1.0}}}, "category 'see', but the pool has 'farm', 'sea'"),
         ({"terms": {"capacity": 5}}, "at most 5 labels"),
@@ -118,12 +118,6 @@ def test_bad_input_is_named_before_any_label_is_bought(options, message, base, t
     with pytest.raises(InputError, match=message):
         trained(base, tmp_path, teachers=[teacher], **options)
     assert not asked
-
-
-def test_a_launcher_that_asks_for_fsdp_is_refused(monkeypatch):
-    monkeypatch.setenv("ACCELERATE_USE_FSDP", "true")
-    with pytest.raises(InputError, match="plain DDP"):
-        ActiveRewardConfig("unused")
 
 
 def test_nan_features_stop_the_run_before_asking(base, tmp_path):
