@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from dal_trl.design.arrays import check_choice
 from dal_trl.design.learner import given_precision
 from dal_trl.design.selection.availability import REPEATS
 from dal_trl.design.selection.rule import SelectionRule
-from dal_trl.errors import InputError
+from dal_trl.errors import InputError, MissingExtraError
 from dal_trl.features.pool_features import FEATURE_DTYPES
 from dal_trl.features.readout import ReadoutChoice
 
@@ -120,5 +121,7 @@ class ActiveRewardConfig(RewardConfig):
                 isinstance(value, str) or not least <= value < math.inf or (whole and value % 1)
             ):
                 raise InputError(f"`{name}` must be a {'whole ' * whole}number, {least} or more; got {value!r}.")
+        if self.deepspeed and not find_spec("deepspeed"):
+            raise MissingExtraError("Training under DeepSpeed", "deepspeed")
         if self.parallelism_config is not None:
             raise InputError("Tensor and context parallelism are not supported. Launch with DDP, FSDP2 or DeepSpeed.")

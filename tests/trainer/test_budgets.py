@@ -8,7 +8,7 @@ import torch
 from datasets import Dataset
 
 from dal_trl import SimulatedTeacher, Teacher
-from dal_trl.errors import InputError, TeacherError
+from dal_trl.errors import InputError, MissingExtraError, TeacherError
 from tests import tiny
 from tests.helpers import counting_teacher, labels_of, make_trainer, picks_of, trained
 
@@ -105,7 +105,6 @@ def test_k_means_finds_the_subjects_and_keeps_them_when_the_pool_grows(base, tmp
         ({"strategy": "best"}, "Unknown strategy 'best'. Choose one of: dual"),
         ({"prior_precision": "-1"}, "positive number"),
         ({"parallelism_config": "tensor"}, "DDP, FSDP2 or DeepSpeed"),
-        ({"deepspeed": "zero3.json"}, "LoRA or QLoRA"),
         ({"terms": {"rationality": {"see": 1.0}}}, "category 'see', but the pool has 'farm', 'sea'"),
         ({"terms": {"capacity": 5}}, "at most 5 labels"),
         ({"eval_dataset": tiny.unlabelled(4)}, "no pair with a winner"),
@@ -147,3 +146,9 @@ def test_replies_that_cannot_be_matched_are_kept_aside(base, tmp_path):
 def test_teachers_who_pass_on_everything(base, tmp_path):
     with pytest.raises(TeacherError, match="passed on everything"):
         trained(base, tmp_path, teachers=[Teacher("judge", lambda pairs: [None] * len(pairs))])
+
+
+def test_deepspeed_without_its_extra_names_it(monkeypatch, tmp_path):
+    monkeypatch.setattr("dal_trl.trainer.config.find_spec", lambda _: None)
+    with pytest.raises(MissingExtraError, match="`deepspeed` extra"):
+        make_trainer("unused", tmp_path, deepspeed="zero3.json")
