@@ -51,6 +51,7 @@ class ReadoutConfig(PreTrainedConfig):
 
 
 class ReadoutForSequenceClassification(PreTrainedModel):
+    token_characters: Tensor
     config_class = ReadoutConfig
     base_model_prefix = "model"
     supports_gradient_checkpointing = True

@@ -48,7 +48,7 @@ class Scorer:
             settings = {"truncation": True, "max_length": min(limit, 2**20), "return_tensors": "pt"}
             return [self._plainly(self.tokenizer(plain_text(p), plain_text(r), **settings)) for p, r, _ in texts]
         encoded = [self._encoder.within_positions(text) for text in self._encoder.encode(texts)]
-        if self.model.config.num_labels == 2:
+        if getattr(self.model.config, "num_labels", 1) == 2:
             return [self._plainly({"input_ids": torch.tensor([text.ids.tolist()])}) for text in encoded]
         return (Embedder(self.model)(encoded).double() @ head_weight(self.model) + head_bias(self.model)).tolist()
 

@@ -52,9 +52,8 @@ class ModelLink:
         """What the signals add to b's lead in each pair."""
         if not len(self.signal_weights) or not len(places):
             return np.zeros(len(places))
-        return (
-            np.array([b.signals - a.signals for a, b in map(self._pool.sides, places)]) @ self.signal_weights.numpy()
-        )  # type: ignore[operator]
+        scores = np.array([[side.signals for side in self._pool.sides(place)] for place in places])
+        return (scores[:, 1] - scores[:, 0]) @ self.signal_weights.numpy()
 
     def prompts_of(self, places: Array) -> Array:
         records = self._pool.records

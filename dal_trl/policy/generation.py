@@ -67,7 +67,7 @@ class Sampler:
                 "The policy's own settings of %s are not used: it is sampled as RL trainers do.", ", ".join(unused)
             )
         ends = {"eos_token_id": stops, "pad_token_id": stops[0]} if stops else {}
-        self.generation = UNSHAPED | {"max_new_tokens": 128} | ends | generation
+        self.generation: dict[str, Any] = UNSHAPED | {"max_new_tokens": 128} | ends | generation
         config = self.model.config.get_text_config()
         self._positions = position_limit(self.model) or getattr(config, "max_position_embeddings", None) or math.inf
 

@@ -165,7 +165,7 @@ class PessimisticReward:
             ]
             for name in (rows[0] if rows else ())
         }
-        own_prompts, own_templates = ([values[i] for i in owners] for values in (prompts, templates))
+        own_prompts, own_templates = [prompts[i] for i in owners], [templates[i] for i in owners]
         features = self.features(own_prompts, flat, templates=own_templates, columns=columns)
         return list(features.split([len(options) for options in candidates])) if len(prompts) else []
 

@@ -27,13 +27,13 @@ class SignalColumns:
     def fitted(names: Sequence[str], scores: Sequence[Array], categories: Sequence[str | None]) -> "SignalColumns":
         """`scores` has [responses, signals] for each prompt, NaN where a signal gave None."""
         joined, sizes = np.concatenate(scores).astype(float), np.array([len(block) for block in scores])
-        for column in np.flatnonzero(np.isnan(joined).all(0)):
+        for column in np.flatnonzero(np.isnan(joined).all(0)).tolist():
             raise InputError(f"The signal {names[column]!r} gives None for every response. Mend it, or leave it out.")
         centre, starts = np.nanmean(joined, axis=0), np.cumsum(sizes) - sizes
         joined = np.nan_to_num(joined - centre)
         about_mean = joined - np.repeat(np.add.reduceat(joined, starts) / sizes[:, None], sizes, axis=0)
         scale = np.sqrt(np.repeat(sizes, sizes) @ about_mean**2 / (sizes * (sizes - 1) / 2).sum())
-        for column in np.flatnonzero(scale <= 1e-12 * (np.abs(joined).max(0) + np.abs(centre))):
+        for column in np.flatnonzero(scale <= 1e-12 * (np.abs(joined).max(0) + np.abs(centre))).tolist():
             raise InputError(
                 f"The signal {names[column]!r} is constant: it gives all responses to a prompt the same score, so it "
                 "cannot tell them apart. Mend it, or leave it out."

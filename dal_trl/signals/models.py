@@ -50,7 +50,7 @@ class RewardModelSignal(Signal):
         return super().spec() | (own if self._can_be_rebuilt else {})
 
     def identity(self) -> Any:
-        files = os.scandir(self.model) if os.path.isdir(self.model) else []
+        files = list(os.scandir(self.model)) if os.path.isdir(self.model) else []
         weights = sorted((file.name, file.stat().st_mtime_ns) for file in files if file.name.endswith(".safetensors"))
         return [self.model, self.template, weights]
 

@@ -6,7 +6,7 @@ import logging
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from dal_trl._files import PathLike
 from dal_trl.data.formats.named_list import read_named_list
@@ -48,7 +48,7 @@ def single_signals(given: Signals) -> list[Signal]:
     given = [Signal(*item) for item in given.items()] if isinstance(given, Mapping) else given
     if not isinstance(given, Sequence) or not all(isinstance(signal, Signal) for signal in given):
         raise InputError("`signals` must be a list of Signal objects, such as [Signal('tests', passes_tests)].")
-    parts = [part for signal in given for part in signal.parts()]
+    parts = [part for signal in cast(Sequence[Signal], given) for part in signal.parts()]
     for name in (name for name, count in Counter(part.name for part in parts).items() if count > 1):
         raise InputError(f"Several signals are named {name!r}. Give each its own name.")
     return parts

@@ -82,7 +82,7 @@ def _feature_seconds(data: RunData, features: PoolFeatures, rng: np.random.Gener
         for side in texts
     }
     order = sorted(data.pool.texts, key=lambda texts: texts[0].ids[:64].tobytes())
-    start, some, timed = int(rng.integers(len(order))), [], dict[bytes, int]()
+    start, some, timed = int(rng.integers(len(order))), order[:0], dict[bytes, int]()
     while len(some) < min(len(order), TIMED_RECORDS) and sum(timed.values()) < TIMED_TOKENS:
         some.append(order[(start + len(some)) % len(order)])
         timed |= {side.ids.tobytes(): len(side.ids) for side in some[-1]}

@@ -60,8 +60,9 @@ class Rounds(TrainerCallback):
         places = loop.learner.labels.pairs
         shown = ~loop.is_set_aside[loop.index.pool.numbers.located(places)[0]]
         shown |= not shown.any()
-        targets = (values[shown] for values in loop.learner.training_targets())
-        self.examples.set_labels(places[shown].tolist(), *targets, self.link.signal_leads(places[shown].tolist()))
+        targets = [values[shown] for values in loop.learner.training_targets()]
+        targets.append(self.link.signal_leads(places[shown].tolist()))
+        self.examples.set_labels(places[shown].tolist(), *targets)
         prompts = self.link.prompts_of(places[shown]) if self.args.pack_batches else None
         self.sampler.start_round(number, int(shown[:earlier].sum()), len(self.examples), prompts)
 

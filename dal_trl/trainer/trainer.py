@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
-from transformers import PrinterCallback, ProgressCallback, Trainer
+from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerControl
 from transformers.modeling_outputs import SequenceClassifierOutput
 from transformers.trainer_utils import TrainOutput
 from trl import RewardTrainer
@@ -349,7 +349,7 @@ class ActiveRewardTrainer(RewardTrainer):
         metrics = {f"{prefix}_{name}": found[f"eval_{name}"] for name in ("accuracy", "log_loss")}
         metrics[f"{prefix}_loss"] = found["eval_log_loss"]
         self.log(metrics)
-        self.control = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
+        self.control: TrainerControl = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
         return metrics
 
     def _for_evaluation(self, source: Any) -> Any:

@@ -119,7 +119,7 @@ class Availability:
         """[k]: whether one of them would take each pair, if there were money and room for it."""
         teachers, is_free = self._teachers[pairs], self.repeats != "never" or self.asked_of_pair[pairs, None] == 0
         willing = (among & (self.capacity > 0))[teachers] & ~self._given_up[teachers, self.categories[pairs, None]]
-        return (self._allowed[pairs] & ~self._closed[pairs] & willing & is_free).any(1)
+        return np.any(self._allowed[pairs] & ~self._closed[pairs] & willing & is_free, axis=1)
 
     def open_pairs(self, pairs: Array, among: Array | None = None) -> Array:
         """Those of `pairs` that someone may be asked about; with `among` [m], someone who is marked there."""

@@ -65,7 +65,7 @@ class Owed:
             may_be_best = mean + error >= max((mean - error).max(), USELESS_AGREEMENT)
             wanted = np.where(may_be_best, MOST_CHECKS, FEWEST_CHECKS) * ~self._trusted
         else:
-            wanted = FEWEST_CHECKS * (np.isnan(model.ratings.known).any(1) & (len(self._trusted) > 1))
+            wanted = np.where(np.isnan(model.ratings.known).any(1) & (len(self._trusted) > 1), FEWEST_CHECKS, 0)
         pairs, teachers = availability.asked()
         # Where all share the reward, a second vote on a pair was measured to teach less than a first on another.
         known = np.unique(pairs[self._trusted[teachers] & ~self._trusted.all()])

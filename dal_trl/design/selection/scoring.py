@@ -117,7 +117,7 @@ class Scoring:
     def _ceiling(self, some: Contenders) -> Array:
         """No teacher can score a pair above this: the best beta up to the sharpest, at the lowest price."""
         sharpest = np.abs(self.table).max(0)[self.availability.categories[some.pairs]]
-        beta = np.minimum(sharpest, MOST_INFORMATIVE_LOGIT / np.maximum(np.abs(some.margin), 1e-300))
+        beta = np.minimum(sharpest, MOST_INFORMATIVE_LOGIT / np.maximum(np.abs(some.margin), 1e-30))
         best = gain(self.strategy.weights(beta[:, None], some.margin[:, None]), some.variance, some.reach)[:, 0]
         best *= np.where(some.in_focus, 1, OUT_OF_FOCUS)
         return self.untied(best / self.prices().min() if self.strategy.chooses_teachers else best, 2.0)
