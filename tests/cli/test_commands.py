@@ -57,6 +57,7 @@ def test_train_with_lora_flags_and_a_held_out_file(cli, train_flags, tmp_path):
     assert PessimisticReward.from_pretrained(tmp_path / "run").posterior.labels == 10
 
 
+@pytest.mark.slow
 def test_train_under_torchrun_makes_the_same_picks(cli, train_flags, tmp_path):
     cli(*train_flags, "--label_budget", 60)
     out = torchrun(2, "-m", "dal_trl", *train_flags, "--label_budget", 60, "--output_dir", tmp_path / "two")
@@ -151,6 +152,7 @@ def test_teachers_from_wide_or_long_votes_with_or_without_a_model(cli, base, tmp
     assert [sum(r["categories"].values()) for r in paper.values()] == pytest.approx([10] * 5, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_compare_reports_a_gain_only_where_there_is_one(cli, base, tmp_path):
     flags = ["compare", write_jsonl(tmp_path / "pool.jsonl", tiny.rows(500)), "--model_name_or_path", base]
     (tmp_path / "t.yaml").write_text(SIMULATED)

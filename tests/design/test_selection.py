@@ -96,6 +96,7 @@ def test_top_k_ranks_pairs_once():
 
 
 @pytest.mark.parametrize("strategy", ["conversation", "best_teacher", "apo", "linear", "teacher"])
+@pytest.mark.slow
 def test_each_strategy_follows_its_rule(strategy):
     run = Started(1000, strategy=strategy, repeats="never")
     for pair, teacher in run.follow(20):
@@ -199,6 +200,7 @@ def test_fast_mode_keeps_the_gain_and_does_not_drift_over_100_rounds(tmp_path):
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.slow
 def test_no_tensor_strays_onto_the_default_device(strategy, exact):
     z, categories, _, answer = naive.world(d=70)
     z = z.bfloat16()

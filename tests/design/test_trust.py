@@ -54,6 +54,7 @@ def given(z, answers, counts, **settings):
     ],
     ids=["fair", "length", "other taste", "unrelated"],
 )
+@pytest.mark.slow
 def test_a_judge_helps_as_far_as_it_carries_over_and_the_split_is_learned(taste, least_gain, persons_labels):
     mixed = [spent(seed, taste) for seed in range(8)]
     alone = [spent(seed, taste, capacity=[None, 0], trusted=None, rationality=1.0)[1] for seed in range(8)]

@@ -40,6 +40,7 @@ def close(found, expected):
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_a_reward_is_that_of_the_text_alone_before_and_after_saving(name, mode, tmp_path):
     if (name, mode) == ("mixtral", "lora") and version("peft").startswith("0.19"):
         pytest.skip("this PEFT finds no linear layer in Mixtral, and says so")

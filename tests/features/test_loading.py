@@ -27,6 +27,7 @@ OFFLOADED = {
 
 @pytest.mark.parametrize("readout", ["last", "middle"])
 @pytest.mark.parametrize("tune", ["head", "lora"])
+@pytest.mark.slow
 def test_a_run_in_four_bits_scores_as_it_was_trained(tune, readout, deep, tmp_path):
     from transformers import BitsAndBytesConfig
 

@@ -109,6 +109,7 @@ def test_every_coordinate_is_scaled_alike_and_length_to_its_own_size():
 
 @pytest.mark.parametrize("tune", TUNES)
 @pytest.mark.parametrize("form", [dict, tiny.conversational], ids=["plain", "conversational"])
+@pytest.mark.slow
 def test_training_the_saved_model_and_ppo_give_one_score(tune, form, deep, tmp_path):
     held = [form(row) for row in ROWS]
     options = {"train_dataset": list(map(form, tiny.rows(50))), "eval_dataset": held, **TUNES[tune]}
@@ -159,6 +160,7 @@ print(float(reward))
 """
 
 
+@pytest.mark.slow
 def test_the_model_cards_example_scores_the_same_without_dal_trl(middle_run, tmp_path, monkeypatch):
     monkeypatch.setenv("HF_MODULES_CACHE", str(tmp_path))
     example = re.search(r"```python\n(.*?)```", Path(middle_run, "README.md").read_text(), re.DOTALL)[1]

@@ -28,6 +28,7 @@ def batches_of(run, name):
         return list(Counter(entry.round for entry in ledger.entries() if entry.teacher == name).values())
 
 
+@pytest.mark.slow
 def test_a_person_gets_whole_batches_beside_a_cheap_judge_and_sheets_are_read_where_they_lie(base, tmp_path):
     teachers = [Person("ann", "csv", min_batch=8), Teacher("judge", tiny.oracle, cost=0.05)]
     options = {"train_dataset": POOL, "teachers": teachers, "label_budget": None, "cost_budget": 36, "query_size": 20}

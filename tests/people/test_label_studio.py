@@ -77,6 +77,7 @@ def answer(tasks, choice):
 
 
 @pytest.mark.parametrize("step", ["POST /api/projects/", "/import"])
+@pytest.mark.slow
 def test_a_request_that_is_carried_out_and_reported_as_failed_duplicates_nothing(step, server, train, tmp_path):
     server.fault = step, 503
     with pytest.raises(TeacherError, match=r"503.*\[key\].*no task or answer is lost"):

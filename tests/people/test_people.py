@@ -22,6 +22,7 @@ from tests.people.sheets import answer_sheet, tasks_in
 @pytest.mark.parametrize(
     "options", [{}, {"peft_config": LoraConfig(r=2, target_modules=["q_proj"])}], ids=["head", "lora"]
 )
+@pytest.mark.slow
 def test_a_person_and_a_judge_share_a_run_with_late_and_partial_answers(options, base, tmp_path, caplog):
     judge, asked = counting_teacher("judge", rationality=1.0, categories=["sea"])
     teachers, handed_out = [judge, Person("ann", rationality=1.0, categories=["farm"])], set()

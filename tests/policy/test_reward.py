@@ -22,6 +22,7 @@ ON_CPU = {"use_cpu": True, "bf16": False, "save_strategy": "no", "logging_steps"
 
 @pytest.mark.parametrize("options", [{}, LORA, {"tune": "full"}], ids=["head", "lora", "full"])
 @pytest.mark.parametrize("form", [dict, tiny.conversational], ids=["plain", "conversational"])
+@pytest.mark.slow
 def test_rewards_are_the_logits_of_text_formatted_as_in_training(options, form, base, tmp_path):
     held = [form(row) for row in ROWS]
     trainer = trained(base, tmp_path, train_dataset=list(map(form, tiny.rows(50))), eval_dataset=held, **options)

@@ -45,7 +45,9 @@ def test_the_page_is_self_contained_lays_runs_over_each_other_and_escapes_text(b
 
 def test_a_run_with_no_held_out_set(base, tmp_path):
     trained(base, tmp_path)
-    assert "There is no held-out set" in write_report([tmp_path]).read_text()
+    assert "the reward agrees with a trusted label" in write_report([tmp_path]).read_text()
+    trained(base, tmp_path / "chosen", random_share=0.0)
+    assert "its accuracy is not known yet" in write_report([tmp_path / "chosen"]).read_text()
 
 
 def test_labels_to_match_and_paired_errors():

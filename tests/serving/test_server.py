@@ -233,6 +233,7 @@ def test_a_token_and_the_file_that_verl_loads(serve, monkeypatch):
         module.compute_score("set", "kind", None)
 
 
+@pytest.mark.slow
 def test_the_command_listens_on_loopback_and_finishes_what_it_holds_when_stopped(chat_run):
     command = [sys.executable, "-m", "dal_trl", "serve", chat_run, "--port", "0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=os.environ) as server:

@@ -122,6 +122,7 @@ def test_with_no_labels_it_is_the_scaled_equal_sum(base, tmp_path):
 
 
 @pytest.mark.parametrize("form", ["sides", "ranked", "lists", "one a row"])
+@pytest.mark.slow
 def test_a_column_follows_its_response_however_the_row_is_turned(form, base, tmp_path, cli):
     def reshaped(row):
         (low, worse), (high, better) = sorted((row[f"quality_{side}"], row[f"response_{side}"]) for side in "ab")
@@ -146,6 +147,7 @@ def test_a_column_follows_its_response_however_the_row_is_turned(form, base, tmp
 
 
 @pytest.mark.parametrize("tuning", [{"tune": "lora"}, {"tune": "full"}])
+@pytest.mark.slow
 def test_a_backbone_is_tuned_beside_them(tuning, base, tmp_path):
     trainer = trained(base, tmp_path, signals=FUNCTIONS, **POOLS, **tuning)
     trainer.save_model()

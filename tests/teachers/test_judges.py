@@ -96,6 +96,7 @@ def failure(status, message, **more):
 
 
 @pytest.mark.parametrize("fault", [failure(200, "Upstream error", code=502), (200, b"<html>"), (200, {"choices": []})])
+@pytest.mark.slow
 def test_a_servers_fault_is_retried_then_named_and_asked_again_later(fault, serve, base, tmp_path):
     is_down = [True]
     judge, requests = serve(

@@ -12,6 +12,7 @@ SCRIPT = ("-m", "tests.trainer.ranks_script")
 
 
 @pytest.mark.parametrize(("ranks", "teacher_seconds"), [(2, 22), (3, 0)])  # the script's ddp_timeout is 20 s
+@pytest.mark.slow
 def test_several_ranks_do_what_one_does(ranks, teacher_seconds, base, tmp_path):
     one, many = tmp_path / "one", tmp_path / "many"
     python(*SCRIPT, base, one, 0)

@@ -16,6 +16,7 @@ from tests.helpers import labels_of, make_trainer, trained, write_jsonl
 
 
 @pytest.mark.parametrize("tuning", [{}, {"tune": "full", "learning_rate": 3e-3}], ids=["head", "full"])
+@pytest.mark.slow
 def test_labels_that_are_noise_are_estimated_at_chance_and_good_ones_are_not(tuning, base, tmp_path):
     for accuracy, low, high in ((0.5, 0.3, 0.68), (1.0, 0.75, 1)):
         options = {
@@ -30,6 +31,7 @@ def test_labels_that_are_noise_are_estimated_at_chance_and_good_ones_are_not(tun
     assert "agrees with a trusted label" in write_report([tmp_path / "1.0"]).read_text()
 
 
+@pytest.mark.slow
 def test_a_backbone_never_sees_the_prompts_that_it_is_scored_on(base, tmp_path):
     trainer = trained(base, tmp_path, tune="lora", train_dataset=tiny.pool(200), label_budget=40, query_size=20)
     shown = {pair for pair, *_ in trainer.answered_queries._labels}

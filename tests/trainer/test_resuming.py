@@ -20,6 +20,7 @@ LORA = {"peft_config": LoraConfig(r=2, target_modules=["q_proj"]), "learning_rat
 
 @pytest.mark.parametrize("tune", ["head", "lora"])
 @pytest.mark.many_processes
+@pytest.mark.slow
 def test_kill_9_at_many_points(tune, base, tmp_path):
     kills = int(python("-m", "tests.trainer.kill_script", base, tmp_path, tune).splitlines()[-1])
     assert kills >= 12
@@ -98,6 +99,7 @@ def test_a_full_disk_keeps_the_batch_in_hand_and_stops(base, tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("options", [LORA, {"tune": "full"}], ids=["lora", "full"])
+@pytest.mark.slow
 def test_gradient_runs_resume_weights_and_optimizer(options, base, tmp_path):
     class Crash(TrainerCallback):
         def on_step_begin(self, args, state, control, **_):
@@ -114,6 +116,7 @@ def test_gradient_runs_resume_weights_and_optimizer(options, base, tmp_path):
 
 
 @pytest.mark.parametrize("options", [{}, LORA], ids=["head", "lora"])
+@pytest.mark.slow
 def test_a_finished_run_asks_nothing_and_a_larger_budget_and_pool_continue_it(options, base, tmp_path):
     teacher, asked = counting_teacher()
     first, again = (trained(base, tmp_path, teachers=[teacher], label_budget=25, **options) for _ in range(2))
@@ -135,6 +138,7 @@ def test_a_lowered_budget_does_not_put_what_was_left_outstanding(base, tmp_path)
     assert len(asked) == 4
 
 
+@pytest.mark.slow
 def test_another_model_or_mode_keeps_the_labels(base, tmp_path):
     teacher, asked = counting_teacher()
     other, heads = tiny.save_model(tmp_path / "other", "llama"), []

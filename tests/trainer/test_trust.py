@@ -53,6 +53,7 @@ def test_who_is_trusted(tmp_path):
     ],
     ids=["head", "lora", "full"],
 )
+@pytest.mark.slow
 def test_a_judge_that_follows_only_length_does_not_teach_it(tuning, deep, tmp_path):
     leaning = [
         row | {"teacher": "judge", "preference": "b" if len(row["response_b"]) > len(row["response_a"]) else "a"}
