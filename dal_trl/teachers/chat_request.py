@@ -22,7 +22,9 @@ class ChatRequest:
 
     def current(self) -> dict[str, Any]:
         with self._lock:
-            return self.fields | ({"logprobs": True, "top_logprobs": 5} if self.logprobs else {})
+            if self.logprobs:
+                return {"top_logprobs": 5} | self.fields | {"logprobs": True}
+            return {name: value for name, value in self.fields.items() if name != "top_logprobs"}
 
     def adapt(self, sent: dict[str, Any], outcome: Outcome, complaint: str) -> bool:
         """Whether the same question is worth sending again, now that the fields have changed."""

@@ -1,4 +1,4 @@
-"""Saved runs on a real vLLM, on loopback, against `PessimisticReward`; and the `openai` judge against `LocalJudge`.
+"""Saved runs on a real vLLM, on loopback, against `PessimisticReward`; and the `openai` judge against transformers.
 
 vLLM needs an environment of its own, with this package in it for the plug-in. On a CPU:
 
@@ -20,8 +20,10 @@ from contextlib import contextmanager, suppress
 
 import httpx
 import numpy as np
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from dal_trl import LocalJudge, OpenAIJudge, Pair, PessimisticReward, Teacher
+from dal_trl import OpenAIJudge, Pair, PessimisticReward
 from dal_trl.features.cutting import readout_model_of
 from recipes.benchmarks.common import parser_for
 
@@ -72,18 +74,24 @@ def check_run(python: str, run: str) -> None:
     assert gap < 1e-3
 
 
-def check_judge(python: str, model: str) -> None:
+def check_judge(python: str, name: str) -> None:
     pairs = [Pair(str(number), prompt, *RESPONSES[1:]) for number, prompt in enumerate(PROMPTS)]
-
-    def votes(judge: Teacher) -> np.ndarray:
+    with serving(python, name) as url:
+        # A weak model may not have the other letter among its first five.
+        judge = OpenAIJudge("served", name, f"{url}/v1", request={"top_logprobs": 20})
         replies = {place: reply for batch in judge.answers(pairs) for place, reply in batch.items()}
-        return np.array([replies[place] for place in range(len(pairs))], float)
+    model, tokenizer = AutoModelForCausalLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)
 
-    with serving(python, model) as url:
-        served = votes(OpenAIJudge("served", model, f"{url}/v1"))
-    local = votes(LocalJudge("local", model))
-    print(f"{model}: votes {served.round(4)} through vLLM, and {local.round(4)} in transformers.")
-    assert np.abs(served - local).max() < 0.01
+    @torch.no_grad()
+    def chance_of_b(question: str) -> float:
+        turns = [{"role": "user", "content": question}]
+        inputs = tokenizer.apply_chat_template(turns, add_generation_prompt=True, return_tensors="pt")
+        return float(model(**inputs).logits[0, -1, tokenizer.convert_tokens_to_ids(["A", "B"])].softmax(0)[1])
+
+    straight, swapped = np.array([list(map(chance_of_b, judge.questions(pair))) for pair in pairs]).T
+    served, expected = np.array([replies[place] for place in range(len(pairs))]), (straight + 1 - swapped) / 2
+    print(f"{name}: votes {served.round(4)} through vLLM, and {expected.round(4)} in transformers.")
+    assert np.abs(served - expected).max() < 0.1 * np.abs(expected - 0.5).max()
 
 
 def main() -> None:

@@ -309,3 +309,9 @@ def test_a_bad_file_of_teachers(content, message, tmp_path):
     (tmp_path / "t.yaml").write_text(content)
     with pytest.raises(InputError, match=message):
         load_teachers(tmp_path / "t.yaml")
+
+
+def test_a_users_number_of_log_probabilities_is_sent(serve):
+    judge, requests = serve(lambda *_: says("A"), request={"top_logprobs": 20})
+    replies(judge, [PAIR])
+    assert [request["top_logprobs"] for request in requests] == [20, 20]
