@@ -1,14 +1,13 @@
 """`dal-trl demo`."""
 
 import sys
-import textwrap
 from contextlib import redirect_stdout
 from pathlib import Path
 
 from dal_trl.cli.common import Parser, print_table
 
 ARMS = {
-    "dal-trl": "dual selection of pair and teacher; the judge's lean is learned",
+    "dal-trl": "dual selection of pair and teacher",
     "person alone": "dual selection, with the whole spend on the person",
     "plain": "random pair, random teacher, no weights",
 }
@@ -26,12 +25,12 @@ def run(argv: list[str]) -> None:
     from dal_trl.demo import gemma_path
 
     model = args.model_name_or_path or str(gemma_path())
-    from dal_trl.demo.job import REPLAY_SEEDS, run_demo
+    from dal_trl.demo.job import REPLAY_SEEDS, SUBJECTS, run_demo
 
     with redirect_stdout(sys.stderr):
         result = run_demo(model, Path(args.output_dir), args.pool_size, args.cost_budget, args.label_budget, args.seed)
     replays, summary = result.replays, result.summary
-    print("\nA simulated person at 1 a label, and a simulated judge at 0.05 who leans to length.")
+    print("\nA simulated person at 1 a label, and two simulated judges at 0.05. Nobody is told their subjects.")
     print(f"Held-out accuracy for a spend of {args.cost_budget:g}, paired over {len(REPLAY_SEEDS)} fixed seeds:\n")
     rows = []
     for arm, meaning in ARMS.items():
@@ -41,6 +40,11 @@ def run(argv: list[str]) -> None:
     print_table(rows)
     accuracy, longer = summary["eval_accuracy"], summary["length_baseline_accuracy"]
     print(f'\nThe saved run scores {accuracy:.1%}, where "longer wins" scores {longer:.1%}.')
-    for name, about in summary["teachers"].items():
-        print(textwrap.fill(f"{name} gave {about['labels']} labels for {about['spent']:g}. {about['in_words']}", 100))
+    print("Its labels, by teacher and subject. A star marks what a judge really knows.\n")
+    subjects = [subject for own in SUBJECTS.values() for subject in own]
+    counts = [
+        [name, *(f"{result.asked[name, one]}{'*' * (one in SUBJECTS.get(name, ()))}" for one in subjects)]
+        for name in summary["teachers"]
+    ]
+    print_table([["", *subjects], *counts])
     print(f"\nThe model is in {args.output_dir}, and the report is {result.report}.")

@@ -1,10 +1,10 @@
-"""The demo: a dear person and a cheap judge with a lean, both simulated, against plain training at that spend."""
+"""The demo: a dear person and two cheap judges who know different subjects, all simulated, against plain training."""
 
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from dal_trl.data.shapes.pairs import PairSet, hold_out_prompts, read_pairs
@@ -13,6 +13,8 @@ from dal_trl.design.arrays import multiplies_bfloat16
 from dal_trl.evaluation.replay import PLAIN, Comparison, Trial, compare, trial_of
 from dal_trl.evaluation.vote_table import VoteTable
 from dal_trl.features.records import embed_records
+from dal_trl.ledger.store import Ledger
+from dal_trl.ledger.views import labels
 from dal_trl.report.page import write_report
 from dal_trl.teachers.recorded import SimulatedTeacher
 from dal_trl.trainer.config import ActiveRewardConfig
@@ -22,7 +24,8 @@ HELD_OUT_SHARE = 0.25
 QUERY_SIZE = 100
 # The headline's seeds are these whatever the run's own is.
 REPLAY_SEEDS = range(1, 9)
-PERSON_ALONE = {"capacity": [None, 0], "trusted": None, "rationality": 1.0}
+PERSON_ALONE = {"capacity": [None, 0, 0], "trusted": None, "rationality": 1.0}
+SUBJECTS = {"simulated-facts": ("counting", "geography", "sums"), "simulated-words": ("grammar", "reading", "tone")}
 
 
 @dataclass
@@ -30,13 +33,13 @@ class DemoResult:
     summary: dict[str, Any]
     replays: Comparison
     report: Path
+    asked: Counter[tuple[str, str]]  # labels of the saved run, by teacher and category
 
 
 def simulated_teachers(seed: int) -> list[SimulatedTeacher]:
-    return [
-        SimulatedTeacher("simulated-person", 0.95, seed, cost=1.0, trusted=True),
-        SimulatedTeacher("simulated-judge", 0.9, seed, prefers_longer=0.4, cost=0.05),
-    ]
+    """Outside its own subjects, a judge guesses."""
+    judges = [SimulatedTeacher(name, dict.fromkeys(own, 0.9), seed, cost=0.05) for name, own in SUBJECTS.items()]
+    return [SimulatedTeacher("simulated-person", 0.95, seed, cost=1.0, trusted=True), *judges]
 
 
 def fast_dtype() -> str:
@@ -64,11 +67,11 @@ def run_demo(
 
     def make_trial(seed: int) -> Trial:
         table = VoteTable.of(records, teachers := simulated_teachers(seed))
-        # The teachers are as good in one category as in another.
-        table.categories = np.zeros_like(table.categories)
-        terms = {"cost": [teacher.cost for teacher in teachers], "trusted": [True, False], "style": table.style}
+        terms = {"cost": [teacher.cost for teacher in teachers], "trusted": [True, False, False], "style": table.style}
         return trial_of(table, z, seed, HELD_OUT_SHARE, **terms)
 
     arms = {"plain": PLAIN, "person alone": PERSON_ALONE, "dal-trl": {}}
     replays = compare(make_trial, arms, [spend], REPLAY_SEEDS, query_size=QUERY_SIZE, by_cost=True)
-    return DemoResult(trainer.summary, replays, write_report([folder]))
+    with Ledger(folder) as ledger:
+        asked = Counter((label["teacher"], label["category"]) for label in labels(ledger))
+    return DemoResult(trainer.summary, replays, write_report([folder]), asked)

@@ -50,6 +50,12 @@ def _reading(rng: random.Random) -> Question:
     return f"The {person} left a {thing} in the {place}. Where is it?", f"In the {place}.", f"In the {elsewhere}."
 
 
+def _sums(rng: random.Random) -> Question:
+    """Too hard for a small model, so that no amount of labels gets every answer right."""
+    first, second = rng.randrange(12, 50), rng.randrange(12, 50)
+    return f"What is {first} + {second}?", *(f"{first + second + slip}." for slip in (0, rng.choice([-2, -1, 1, 2])))
+
+
 def _tone(rng: random.Random) -> Question:
     subject = rng.choice(PLACES + THINGS)
     prompt = rng.choice(["Praise the {}.", "Say something kind about the {}.", "Write a happy review of the {}."])
@@ -61,6 +67,7 @@ CATEGORIES: dict[str, Callable[[random.Random], Question]] = {
     "geography": _geography,
     "grammar": _grammar,
     "reading": _reading,
+    "sums": _sums,
     "tone": _tone,
 }
 

@@ -14,7 +14,7 @@ def test_the_pools_answers_can_be_checked_and_length_gives_nothing_away():
     for category in {row["category"] for row in rows}:
         leads = [record.length_lead for record in records if record.pair.category == category]
         assert 0.44 < hits(np.array(leads)).mean() < 0.56, category
-    for row in rows[1::5]:
+    for row in rows[1::6]:
         capital = next(city for country, city in CAPITALS.items() if country in row["prompt"])
         assert capital in row["chosen"] and capital not in row["rejected"]
 
@@ -22,7 +22,16 @@ def test_the_pools_answers_can_be_checked_and_length_gives_nothing_away():
 def test_the_demo_runs_on_any_model(cli, base, tmp_path):
     small = ["--pool_size", 200, "--cost_budget", 20, "--label_budget", 60]
     code, out, _ = cli("demo", "--model_name_or_path", base, "--output_dir", tmp_path, *small)
-    words = "dal-trl", "person alone", "plain", "longer wins", "paired over 8", "simulated-judge", "report.html"
+    words = (
+        "dal-trl",
+        "person alone",
+        "plain",
+        "longer wins",
+        "paired over 8",
+        "simulated-facts",
+        "geography",
+        "report.html",
+    )
     assert code == 0 and all(word in out for word in words)
     assert 20 <= len(labels_of(tmp_path)) <= 60
 
