@@ -110,6 +110,7 @@ def test_every_coordinate_is_scaled_alike_and_length_to_its_own_size():
 @pytest.mark.parametrize("tune", TUNES)
 @pytest.mark.parametrize("form", [dict, tiny.conversational], ids=["plain", "conversational"])
 @pytest.mark.slow
+@pytest.mark.ppo
 def test_training_the_saved_model_and_ppo_give_one_score(tune, form, deep, tmp_path):
     held = [form(row) for row in ROWS]
     options = {"train_dataset": list(map(form, tiny.rows(50))), "eval_dataset": held, **TUNES[tune]}
