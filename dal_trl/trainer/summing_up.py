@@ -91,7 +91,7 @@ def _own_accuracy(rounds: Rounds, data: RunData) -> dict[str, Any]:
         leads = cross_validated_leads(learner, fair.pairs, prompts_of) if link.is_frozen else link.leads(fair.pairs)
         longer = learner.setting.style(fair.pairs)[:, 0]
         for name, values in (("accuracy_estimate", leads), ("length_baseline_estimate", longer)):
-            found[name] = agreement(values, fair.y, prompts_of(fair.pairs))
+            found[name] = agreement(values, fair.y, prompts_of(fair.pairs), values is leads and link.is_frozen)
     return found
 
 

@@ -36,7 +36,8 @@ def outcome(world: VotedPairs, judge: str | None, labels: int, seed: int) -> lis
     stages = replay(trial, {"random_share": RANDOM_SHARE}, budgets, seed, size, by_cost=True)
     learner, prompts = next(stages), world.prompts[pool]
     fair, true, expected = fair_labels(learner), accuracy(learner), gain_from_doubling(learner)
-    found = agreement(cross_validated_leads(learner, fair.pairs, prompts.__getitem__), fair.y, prompts[fair.pairs])
+    leads = cross_validated_leads(learner, fair.pairs, prompts.__getitem__)
+    found = agreement(leads, fair.y, prompts[fair.pairs], cross_validated=True)
     chosen = accuracy(next(replay(trial, {}, budgets, seed, size, by_cost=True)))
     doubled = np.nan if judge else accuracy(next(stages)) - true
     return [true, found["value"] - true, found["low"] <= true <= found["high"], true - chosen, expected, doubled]

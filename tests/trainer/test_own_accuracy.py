@@ -41,6 +41,7 @@ def test_a_backbone_never_sees_the_prompts_that_it_is_scored_on(base, tmp_path):
 def test_the_interval_is_wilsons_and_widens_when_pairs_share_a_prompt():
     leads, y = np.r_[np.ones(70), -np.ones(30)], np.ones(100)
     apart, together = agreement(leads, y, np.arange(100)), agreement(leads, y, np.arange(100) // 10)
+    assert agreement(leads, y, np.arange(100), cross_validated=True)["low"] < apart["low"] - 0.015
     assert (apart["low"], apart["high"]) == pytest.approx((0.620, 0.769), abs=2e-3) and together["low"] < 0.5
 
 
