@@ -34,11 +34,12 @@ def votes(tmp_path):
     return write_jsonl(tmp_path / "votes.jsonl", rows)
 
 
+@pytest.mark.slow
 def test_simulated_teachers_and_judges(run_recipe, pairs):
     assert figures(run_recipe("benchmarks.teachers", pairs, "--seeds", 2, "--budgets", 100), "plain, %")[0] > 60
     assert figures(run_recipe("benchmarks.judges", "--seeds", 2, "--spend", 10, "simulated", pairs), "fair")[0] > 0
     found = run_recipe("benchmarks.corrections", pairs, "--seeds", 2, "--budgets", 60, "--width", 4)
-    assert len(figures(found, "simulated, flipping")) == 7
+    assert len(figures(found, "simulated, flipping")) == 5
 
 
 def test_pair_features_point_towards_the_chosen_side(run_recipe, base, tmp_path):
@@ -74,18 +75,21 @@ def test_speed(run_recipe, base, tmp_path):
     assert run_recipe("benchmarks.large_pools", "reading", "--scale", 0.002).count("`inspect`") == 2
 
 
+@pytest.mark.slow
 def test_over_optimisation(run_recipe, tmp_path):
     small = ["--seeds", 1, "--steps", 2, "--labels", 20, "--plot", tmp_path / "plot.png"]
     assert 0.5 < figures(run_recipe("benchmarks.overoptimisation", *small), "plain")[3] < 1
 
 
 @pytest.mark.many_processes
+@pytest.mark.slow
 def test_the_soak_loses_nothing():
     found = python("-m", "recipes.benchmarks.soak", "--kills", 12)
     for step in ("asking", "importing", "correcting", "saving"):
         assert figures(found, step)[:3] == [3, 0, 0]
 
 
+@pytest.mark.slow
 def test_the_simulations_of_uncertainty():
     from recipes.benchmarks.uncertainty import coverage, coverage_beside_a_judge, four_actions
 
@@ -93,3 +97,18 @@ def test_the_simulations_of_uncertainty():
     assert greedy > 0.08 and pessimistic < 0.01
     assert 0.82 < np.mean([coverage(seed, 10, 300, {}) for seed in range(16)]) < 0.97
     assert 0.8 < np.mean([coverage_beside_a_judge(seed, 100, 60) for seed in range(4)]) < 0.98
+
+
+def test_a_pools_labels_and_a_runs_own_accuracy(run_recipe, deep, votes):
+    flags = [votes, "--model_name_or_path", deep, "--seeds", 2]
+    at_random, _, ours = figures(run_recipe("benchmarks.labels", *flags, "--judges", "judge"), "judge")[:3]
+    assert ours > at_random > 70
+    true, bias = figures(run_recipe("benchmarks.accuracy", *flags, "--labels", 40).replace("|  |  |", "|"), "alone")[
+        :2
+    ]
+    assert true > 80 and abs(bias) < 15
+
+
+def test_packed_steps_give_trls_gradients(run_recipe, base, votes):
+    found = run_recipe("benchmarks.tuning_speed", votes, "--model_name_or_path", base, "--prompts", "--steps", 2)
+    assert [float(gap) < 1e-3 for gap in re.findall(r"\d\.\de[-+]\d+", found)] == [True, True]

@@ -28,6 +28,7 @@ def dataset(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("tune", ["head", "lora"])
+@pytest.mark.slow
 def test_the_reward_recipe_under_accelerate_launch(tune, base, dataset, tmp_path):
     config = RECIPES / "configs" / f"gemma_{tune}.yaml"
     flags = ["--model_name_or_path", base, "--dataset_name", dataset, "--output_dir", tmp_path / "run"]
@@ -38,6 +39,8 @@ def test_the_reward_recipe_under_accelerate_launch(tune, base, dataset, tmp_path
 
 
 @pytest.mark.parametrize("method", ["grpo", "ppo"])
+@pytest.mark.slow
+@pytest.mark.ppo
 def test_the_policy_recipes_under_accelerate_launch(method, base, finished_run, dataset, tmp_path):
     if method == "ppo":
         pytest.importorskip("trl.experimental.ppo", reason="TRL has PPO up to 1.12.0; `make test-lowest` runs this")
@@ -54,6 +57,10 @@ def test_the_policy_recipes_under_accelerate_launch(method, base, finished_run, 
 def test_the_configs_that_need_a_gpu_parse():
     _, args, model = make_parser().parse_args_and_config(["--config", str(RECIPES / "configs" / "gemma_qlora.yaml")])
     assert model.load_in_4bit and model.use_peft and args.label_budget == 2000
+    for tune in ("lora", "full"):
+        config = RECIPES / "configs" / f"gemma_7b_{tune}.yaml"
+        _, args, model = make_parser().parse_args_and_config(["--config", str(config)])
+        assert model.use_peft == (tune == "lora") and args.tune in (None, tune)
     launchers = {path.stem: load_config_from_file(str(path)) for path in (RECIPES / "accelerate").iterdir()}
     assert {name: config.num_processes for name, config in launchers.items()} == {
         "cpu": 1,
@@ -90,6 +97,7 @@ def test_the_llm_experiment_with_simulated_teachers_and_with_judges(run_recipe, 
         assert 0 < figures(run_recipe("paper.llm_experiment", *flags, "--teachers", teachers), "random, %")[0] <= 100
 
 
+@pytest.mark.slow
 def test_the_papers_simulation(run_recipe, tmp_path):
     small = ["--seeds", 6, "--batches", 50, "--budgets", 300, "--plot", tmp_path / "plot.png"]
     errors = re.findall(r"\| 50 \| (\w+) \| \S+ \| \S+ \| (\S+) ±", run_recipe("paper.simulation", "table", *small))
@@ -101,6 +109,7 @@ def test_the_papers_simulation(run_recipe, tmp_path):
 
 
 @pytest.mark.many_processes
+@pytest.mark.slow
 def test_closing_the_loop_labels_the_policys_own_samples(base, dataset, tmp_path):
     pool = write_jsonl(tmp_path / "pool.jsonl", tiny.unlabelled(6))
     (tmp_path / "teachers.yaml").write_text(f"judge: {{kind: local, model: {base}}}")
