@@ -23,7 +23,7 @@ test-sharded: .venv/.dev $(DEEPSPEED)/.installed
 test-lowest test-ppo: .venv/.dev $(LOWEST)/.installed
 	PYTHONPATH=$(abspath $(LOWEST)) $(BIN)/python -c "import trl.experimental.ppo"
 	PYTHONPATH=$(abspath $(LOWEST)) PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
-		$(BIN)/pytest -q -p xdist -n 2 --dist worksteal -m "(ppo or not slow) and not many_processes and not sharded" \
+		$(BIN)/pytest -q -p xdist -p pytest_timeout -n 2 --dist worksteal -m "(ppo or not slow) and not many_processes and not sharded" \
 		tests/trainer tests/policy tests/features tests/recipes/test_recipes.py tests/test_stored_formats.py
 
 # Every architecture that transformers offers as a sequence classifier; `make test` runs a sample.

@@ -18,7 +18,7 @@ POOL = tiny.unlabelled(400)
 
 
 def fill_in(folder):
-    for file in folder.glob("*.csv"):
+    for file in folder.glob("ann-*.csv"):  # not the hidden file of a sheet that is still being written
         if not (tasks := tasks_in(file))[0]["answer"]:
             save_sheet(folder / ".draft", answered(tasks)).replace(file)
 
