@@ -232,9 +232,9 @@ class LabellingLoop:
         """A page takes no undo once the run is through with it, and one that came just before is followed."""
         if not any(person.kind == "page" for person in self._people.values()):
             return False
-        self.on_dispatcher(lambda dispatcher: dispatcher.people.set_finished(True))
-        if has_news := self._exchange_with_people()[0]:
-            self.on_dispatcher(lambda dispatcher: dispatcher.people.set_finished(False))
+        self.on_dispatcher(lambda dispatcher: dispatcher.people.set_page(takes_undo=False, is_finished=False))
+        has_news = self._exchange_with_people()[0]
+        self.on_dispatcher(lambda dispatcher: dispatcher.people.set_page(has_news, is_finished=not has_news))
         return has_news
 
     def _wait(self) -> None:

@@ -49,10 +49,10 @@ class People:
             for name, link in self._page.links.items():
                 print(f"{name} labels at {link}", file=sys.stderr, flush=True)
 
-    def set_finished(self, is_finished: bool) -> None:
+    def set_page(self, takes_undo: bool, is_finished: bool) -> None:
         if self._page:
             with self._page.desk.lock:
-                self._page.desk.is_finished = is_finished
+                self._page.desk.takes_undo, self._page.desk.is_finished = takes_undo, is_finished
 
     def close(self) -> None:
         if self._page:

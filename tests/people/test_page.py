@@ -10,6 +10,7 @@ import pytest
 from dal_trl import PagePerson, SimulatedTeacher
 from dal_trl.data.records import Pair
 from dal_trl.ledger.store import Ledger
+from dal_trl.people.exchange import People
 from dal_trl.people.page.server import PageServer
 from tests import tiny
 from tests.helpers import labels_of, trained
@@ -72,3 +73,28 @@ def test_a_run_goes_to_the_end_of_its_budget_through_a_pass_and_an_undo(judges, 
     assert trainer.summary["status"] == "finished" and 14 < trainer.summary["spend"] <= 15 + 1e-9
     assert len(own) == len(labelling.result()) - 1 and trainer.summary["labels"] == len(labels_of(tmp_path))
     assert all(label["preference"] == (label["response_b"].split()[-1] in tiny.GOOD) for label in own)
+
+
+def test_the_page_does_not_say_finished_while_a_last_undo_is_followed(base, tmp_path, monkeypatch):
+    set_page, exchange, views = People.set_page, People.exchange, []
+
+    def undo_first(people, takes_undo, is_finished):
+        if not views:
+            client = client_for(tmp_path, "me")
+            views.append(client.post("undo", json={"task": client.get("view").json()["undo"]}).json())
+        set_page(people, takes_undo, is_finished)
+
+    def answer_all(people):
+        client = client_for(tmp_path, "me")
+        if len(views) == 1:
+            views.append(client.get("view").json())
+        else:
+            while task := client.get("view").json()["task"]:
+                client.post("answer", json={"task": task["id"], "answer": "b" if views else "a"})
+        return exchange(people)
+
+    monkeypatch.setattr(People, "set_page", undo_first)
+    monkeypatch.setattr(People, "exchange", answer_all)
+    trained(base, tmp_path, teachers=[PagePerson("me")], label_budget=3)
+    assert views[1]["task"] and not views[1]["finished"]
+    assert [label["preference"] for label in labels_of(tmp_path)] == [0, 0, 1]

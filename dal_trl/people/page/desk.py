@@ -18,7 +18,8 @@ class Desk:
     """Called from the server's threads, each time with a connection of its own, while the run holds the ledger."""
 
     def __init__(self, run: Path) -> None:
-        self._run, self.lock, self.is_finished = run, threading.Lock(), False
+        self._run, self.lock = run, threading.Lock()
+        self.takes_undo, self.is_finished = True, False
 
     def view(self, person: PagePerson, note: str = "") -> dict[str, Any]:
         """The person's oldest open task, and the progress. Nothing in it says what any model thinks."""
@@ -34,7 +35,7 @@ class Desk:
             "progress": 1.0 if self.is_finished else min(used, 1.0),
             "finished": self.is_finished,
             "task": task and pair and {"id": task.task, **_texts(pair)},
-            "undo": last.task if last and not self.is_finished else None,
+            "undo": last.task if last and self.takes_undo else None,
             "note": note,
         }
 
@@ -54,7 +55,7 @@ class Desk:
     def undo(self, person: PagePerson, task: Any) -> dict[str, Any]:
         with self.lock, Ledger(self._run) as ledger, ledger.transaction():
             entry = _own_task(ledger, person, task)
-            if not self.is_finished and entry.status in (ANSWERED, PASSED):
+            if self.takes_undo and entry.status in (ANSWERED, PASSED):
                 later = [one for one in ledger.entries(teacher=person.name) if one.status == OUTSTANDING]
                 ledger.reopen(entry)
                 # A pass had gone back to the budget, which may since have been promised to another task.
