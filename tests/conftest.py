@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.update(
@@ -12,6 +13,11 @@ from tests.helpers import make_trainer
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Every training run collects garbage, and would otherwise walk all that torch and transformers have imported."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)
