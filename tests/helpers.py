@@ -1,7 +1,6 @@
 import dataclasses
 import json
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 from dal_trl import ActiveRewardConfig, ActiveRewardTrainer, Teacher
 from dal_trl.ledger.store import Ledger
 from dal_trl.ledger.views import labels
+from recipes.benchmarks.common import free_port
 from tests import tiny
 
 ROOT = Path(__file__).parent.parent
@@ -56,12 +56,6 @@ def write_jsonl(path, rows):
 
 def json_lines(text):
     return [json.loads(line) for line in text.splitlines()]
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def python(*arguments, cwd=ROOT):

@@ -1,6 +1,7 @@
 """What the benchmarks share."""
 
 import argparse
+import socket
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -41,3 +42,8 @@ def main_components(z: torch.Tensor, width: int | None) -> torch.Tensor:
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     return work(), time.perf_counter() - start
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])

@@ -3,7 +3,6 @@
 import os
 import re
 import resource
-import socket
 import subprocess
 import sys
 import tempfile
@@ -12,7 +11,7 @@ from pathlib import Path
 import torch
 
 from recipes import engines_on_cpu
-from recipes.benchmarks.common import parser_for, print_markdown
+from recipes.benchmarks.common import free_port, parser_for, print_markdown
 from recipes.benchmarks.toy_model import save_toy_model
 
 WORDS = [f"w{number}" for number in range(64)]
@@ -39,10 +38,11 @@ def one_rank(model: str) -> None:
 
 def measured(engine: str, model: str) -> list[int]:
     """MiB of weights, and at the peak, on the rank that has more."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
     script = ["-m", "recipes.benchmarks.sharded_memory", "--one_rank", model]
-    command, variables = [sys.executable, *engines_on_cpu.launcher(engine, port), *script], {"DS_ACCELERATOR": "cpu"}
+    command, variables = (
+        [sys.executable, *engines_on_cpu.launcher(engine, free_port()), *script],
+        {"DS_ACCELERATOR": "cpu"},
+    )
     out = subprocess.run(command, env=os.environ | variables, stdout=subprocess.PIPE, text=True, check=True).stdout
     return [max(map(int, column)) for column in zip(*re.findall(r"<(\d+) (\d+)>", out), strict=True)]
 

@@ -11,7 +11,6 @@ import json
 import os
 import secrets
 import shutil
-import socket
 import subprocess
 import sys
 import tempfile
@@ -24,7 +23,7 @@ from playwright.sync_api import Page, sync_playwright
 from playwright.sync_api import TimeoutError as PageTimeout
 
 from dal_trl.ledger.store import Ledger
-from recipes.benchmarks.common import parser_for
+from recipes.benchmarks.common import free_port, parser_for
 from recipes.benchmarks.large_pools import WORDS, invented_pairs, written
 from recipes.benchmarks.toy_model import save_toy_model
 
@@ -42,8 +41,7 @@ SERVER_SETTINGS |= {"FEATURE_FLAGS_OFFLINE": "true", "LABEL_STUDIO_ENABLE_LEGACY
 class Check(ExitStack):
     def __init__(self, folder: Path, program: str) -> None:
         super().__init__()
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.port = probe.getsockname()[1]
+        self.port = free_port()
         self.folder, self.program, self.url = folder, program, f"http://127.0.0.1:{self.port}"
         self.password, self.token = secrets.token_hex(12), secrets.token_hex(20)
         self.api = httpx.Client(base_url=self.url, headers={"Authorization": f"Token {self.token}"}, timeout=60)

@@ -10,7 +10,6 @@ The runs must have been trained on conversations.
 """
 
 import os
-import socket
 import subprocess
 import sys
 import time
@@ -25,7 +24,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from dal_trl import OpenAIJudge, Pair, PessimisticReward
 from dal_trl.features.cutting import readout_model_of
-from recipes.benchmarks.common import parser_for
+from recipes.benchmarks.common import free_port, parser_for
 
 PROMPTS = ["tell me about fish ?", "Name a fruit.", "so " * 40 + "what ?"]
 RESPONSES = ["very kind", "so rude", "A pear, which is a fruit."]
@@ -34,8 +33,7 @@ ON_A_CPU = {"VLLM_NO_USAGE_STATS": "1", "VLLM_CPU_KVCACHE_SPACE": "1", "VLLM_CPU
 
 @contextmanager
 def serving(python: str, model: str) -> Iterator[str]:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        url = f"http://127.0.0.1:{(port := probe.getsockname()[1])}"
+    url = f"http://127.0.0.1:{(port := free_port())}"
     flags = ["--host=127.0.0.1", f"--port={port}", "--enforce-eager", "--dtype=float32", "--max-model-len=512"]
     command = [python, "-m", "vllm.entrypoints.openai.api_server", f"--model={model}", "--trust-remote-code", *flags]
     variables = ON_A_CPU | {"VLLM_HOST_IP": "127.0.0.1"} | dict(os.environ)

@@ -7,9 +7,10 @@ import pytest
 import torch
 
 from dal_trl import PessimisticReward
+from recipes.benchmarks.common import free_port
 from recipes.engines_on_cpu import launcher
 from tests import tiny
-from tests.helpers import free_port, labels_of, python
+from tests.helpers import labels_of, python
 
 pytestmark = pytest.mark.sharded
 EVERYTHING = os.environ.get("DAL_TRL_SHARDED") == "all"
