@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from dal_trl.data.records import Pair, shown_texts
-from dal_trl.errors import InputError, TeacherError
+from dal_trl.errors import InputError
 from dal_trl.signals.base import Sample, Signal
 from dal_trl.teachers.chat_replies import refined
 from dal_trl.teachers.judging import fenced
@@ -123,10 +123,7 @@ class RatingSignal(Signal):
         self.rater.prepare([])
 
     def scores(self, samples: Sequence[Sample]) -> Iterator[dict[int, Any]]:
-        try:
-            yield from self.rater.answers([as_pair(sample) for sample in samples])
-        except TeacherError as error:
-            raise TeacherError(str(error).replace("Teacher ", "The signal ", 1)) from None
+        return self.rater.answers([as_pair(sample) for sample in samples])
 
 
 def as_pair(sample: Sample) -> Pair:
@@ -143,7 +140,7 @@ def read_rating(content: str, choice: dict[str, Any]) -> float | None:
 class _Rater(OpenAIJudge):
     """A judge's retries and checks, put to rating side a of a pair alone."""
 
-    reader = staticmethod(read_rating)
+    noun, reader = "The signal", staticmethod(read_rating)
 
     def questions(self, pair: Pair) -> list[str]:
         (prompt, response, _), fence = shown_texts(pair), pair.digest[:12]

@@ -38,6 +38,7 @@ class OpenAIJudge(Teacher):
 
     kind = "openai"
     trusted = False
+    noun = "Teacher"  # what its errors call it
     reader: Reader | None = None
 
     def __init__(
@@ -80,10 +81,12 @@ class OpenAIJudge(Teacher):
         self._request.logprobs = wanted
 
     def prepare(self, records: Sequence[Record]) -> None:
-        self._openai = import_extra("openai", "openai", f"Teacher {self.name!r}")
+        self._openai = import_extra("openai", "openai", f"{self.noun} {self.name!r}")
         own_server = self.base_url or os.environ.get("OPENAI_BASE_URL")
         if not self._key() and not (own_server and self.api_key_env == DEFAULT_KEY_VARIABLE):
-            raise InputError(f"Teacher {self.name!r} has no key. Set the environment variable named by `api_key_env`.")
+            raise InputError(
+                f"{self.noun} {self.name!r} has no key. Set the environment variable named by `api_key_env`."
+            )
 
     def questions(self, pair: Pair) -> list[str]:
         """What is sent about a pair: one request each."""
@@ -212,7 +215,7 @@ class OpenAIJudge(Teacher):
 
     def _error(self, outcome: Outcome, fix: str) -> TeacherError:
         error = TeacherError(
-            f"Teacher {self.name!r} failed: {self._in_words(outcome)}. {fix}: recorded answers are kept."
+            f"{self.noun} {self.name!r} failed: {self._in_words(outcome)}. {fix}: recorded answers are kept."
         )
         error.__suppress_context__ = True
         return error
