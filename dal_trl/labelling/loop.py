@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from dal_trl.data.pair_pool import PairPool, set_id_of
+from dal_trl.design.arrays import Array
 from dal_trl.design.group import Group
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.errors import TeacherError
@@ -46,9 +47,6 @@ class LabellingLoop:
 
     That leaves the learner as it was, so a resumed run picks what an unbroken one would have. Nobody is asked about
     the records `worthless`. With `tells_accuracy`, enough trusted labels are on random pairs to estimate it.
-
-    Attributes:
-        is_set_aside: [records], marking the prompts that a backbone is not trained on, for that estimate.
     """
 
     def __init__(
@@ -63,7 +61,7 @@ class LabellingLoop:
         self._args, self.group, self._pool, self._teachers, self._worthless = args, group, pool, teachers, worthless
         self._people = {seat: teacher for seat, teacher in enumerate(teachers) if isinstance(teacher, Person)}
         self._seed = args.seed if args.data_seed is None else args.data_seed
-        self._random_share, self.is_set_aside = random_plan(args, pool, teachers, tells_accuracy, self._seed)
+        self._random_share, self._set_aside = random_plan(args, pool, teachers, tells_accuracy, self._seed)
         has_page = any(person.kind == "page" for person in self._people.values())
         self._waits, self._poll_seconds = args.wait or has_page, min(args.poll_seconds, 0.25 if has_page else math.inf)
         self._dispatcher: Dispatcher | None = None
@@ -114,7 +112,7 @@ class LabellingLoop:
             feature_scale=feature_scale,
             signal_columns=signal_columns,
             random_share=self._random_share,
-            drawn=random_order(self._pool, self._seed, self.is_set_aside if self.is_set_aside.any() else None),
+            drawn=random_order(self._pool, self._seed, self._set_aside if self._set_aside.any() else None),
         )
         self._learn(self.tallies.settled_in[0])
 
@@ -126,6 +124,10 @@ class LabellingLoop:
     def labelled_places(self) -> list[int]:
         """The pair of each label, by its place in the pool."""
         return self.learner.labels.pairs.tolist()
+
+    def are_set_aside(self, places: Array) -> Array:
+        """For each of these pairs, whether a backbone must not be trained on its prompt."""
+        return self._set_aside[self._pool.numbers.located(places)[0]]
 
     def advance(self, share: float, before_selecting: Callable[[], None]) -> None:
         """The paper's Algorithm 1, until this share of the budget is answered or outstanding."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ class ModelLink:
         self._pool, self._loop, self.sides = pool, loop, pool.sides
         self._refreshed_at = (0, 0)  # the round and the labels at the last refresh
         self._sums: dict[int, Tensor] = {}
+        self._prompt_of_row = cache(lambda row: prompt_key(pool.records[row]))
 
     def start(self, starting_head: Tensor | None, signals: SignalColumns | None, is_untrained: bool) -> None:
         z, self._reference = self.features.differences(self._pool.texts, cached=is_untrained)
@@ -56,8 +58,7 @@ class ModelLink:
         return (scores[:, 1] - scores[:, 0]) @ self.signal_weights.numpy()
 
     def prompts_of(self, places: Array) -> Array:
-        records = self._pool.records
-        return np.array([prompt_key(records[row]) for row in records.numbers.located(places)[0].tolist()], str)
+        return np.array(list(map(self._prompt_of_row, self._pool.records.numbers.located(places)[0].tolist())), str)
 
     def leads(self, places: Array) -> Array:
         """b's lead in each pair, under the model as it is now."""

@@ -58,7 +58,7 @@ class Rounds(TrainerCallback):
             return
         self.link.take_signal_weights()
         places = loop.learner.labels.pairs
-        shown = ~loop.is_set_aside[loop.index.pool.numbers.located(places)[0]]
+        shown = ~loop.are_set_aside(places)
         shown |= not shown.any()
         targets = [values[shown] for values in loop.learner.training_targets()]
         targets.append(self.link.signal_leads(places[shown].tolist()))

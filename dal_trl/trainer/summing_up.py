@@ -86,7 +86,7 @@ def _own_accuracy(rounds: Rounds, data: RunData) -> dict[str, Any]:
     if held_out.is_unseen.any():
         return found | {"accuracy_estimate": held_out.agreement_of(link.theta)}
     if not link.is_frozen:
-        fair = fair[loop.is_set_aside[data.pool.records.numbers.located(fair.pairs)[0]]]
+        fair = fair[loop.are_set_aside(fair.pairs)]
     if len(fair) >= FEWEST_LABELS:
         leads = cross_validated_leads(learner, fair.pairs, prompts_of) if link.is_frozen else link.leads(fair.pairs)
         longer = learner.setting.style(fair.pairs)[:, 0]
