@@ -36,6 +36,10 @@ SERVER_SETTINGS = {
     "FRONTEND_SENTRY_DSN": "",
 }
 SERVER_SETTINGS |= {"FEATURE_FLAGS_OFFLINE": "true", "LABEL_STUDIO_ENABLE_LEGACY_API_TOKEN": "true"}
+# `innerText` is the text as it is laid out, so spaces that collapse are not in it. Texts are drawn after the choices.
+SHOWS_INDENTATION = (
+    "[...document.querySelectorAll('.lsf-htx-richtext')].some(one => /if x:\\n {4}w/.test(one.innerText))"
+)
 
 
 class Check(ExitStack):
@@ -118,8 +122,7 @@ class Check(ExitStack):
         place = f"task={waiting[0]['id']}" if choice else "labeling=1"
         page.goto(f"{self.url}/projects/{waiting[0]['project']}/data?{place}")
         page.locator(f"input[name='{choice or 'A'}']").wait_for(timeout=120_000)
-        shown = page.locator(".lsf-htx-richtext").first
-        assert shown.evaluate("one => getComputedStyle(one).whiteSpace") == "pre-wrap" and "    " in shown.inner_text()
+        page.wait_for_function(f"() => {SHOWS_INDENTATION}", timeout=60_000)
         if choice:
             page.locator(f"input[name='{choice}']").click()
         with page.expect_response(
