@@ -24,9 +24,11 @@ from dal_trl.design.labels import Labels
 from dal_trl.design.pool import Pool
 
 FEATURE, SIGNAL, SIGNAL_IN_CATEGORY = range(3)
-# The prior's sizes, as shares of the trusted logits' expected spread: the features beside a judge and beside signals,
-# the signals' differences from their equal sum, and their differences by category.
-MISSED, BESIDE_SIGNALS, UNEVEN, BY_CATEGORY = 0.5, 0.35, 0.4, 0.6
+# The prior's sizes, as shares of the trusted logits' expected spread. The features are left all of it, and less as the
+# judges and the signals explain more: the least, once those give this much of it.
+LEAST_LEFT, WELL_EXPLAINED = 0.35, 0.6
+# The signals' differences from their equal sum, and their differences by category.
+UNEVEN, BY_CATEGORY = 0.4, 0.6
 # The standard deviation of b, whose mean is 1; and that of the log of one signal's own sigma.
 SUM_DOUBT, TAIL = 0.7, 1.0
 # Gold counts as a label from a teacher this many times as rational as a typical one.
@@ -61,14 +63,15 @@ class CarriedFit:
         self._gold_beta = np.full(len(gold), GOLD_RATIONALITY * typical_beta)
         self._logit_spread = spread = EXPECTED_LOGIT_SPREAD / typical_beta
         features, signals, in_category = (np.flatnonzero(kinds == kind) for kind in range(3))
-        sample = host(pool.rows(pool.sample(1024), self.dtype)) if len(signals) else np.eye(1, pool.width)
+        self._sample = sample = host(pool.rows(pool.sample(1024), self.dtype))
+        self._is_signal = kinds != FEATURE
 
         def unit(columns: Array) -> float:
             """The sigma at which these columns give logits of the expected spread."""
             return spread / (math.sqrt((sample[:, columns] ** 2).sum(1).mean()) or 1.0)
 
         self._whole = unit(features) ** 2
-        self._blocks = [Block(features, (BESIDE_SIGNALS if len(signals) else MISSED) * unit(features))]
+        self._blocks = [Block(features, (LEAST_LEFT if len(signals) else 1) * unit(features))]
         if prior_precision:
             self._blocks = [Block(features, pool.scale / math.sqrt(prior_precision), 0.0)]
         # One signal may be noise or upside down, so each has a long tail of its own.
@@ -138,9 +141,18 @@ class CarriedFit:
         news = len(self.pairs) - self._fitted_at
         for _ in range(4 if news > 50 else int(news > 0)):
             self._fit()
+            self._blocks[0].median = math.sqrt(self._whole * self._share_left())
             self._found.retune()
         self._fit()
         self._fitted_at = len(self.pairs)
+
+    def _share_left(self) -> float:
+        """Of the logits' variance, for the features to explain. So a useless judge or signal takes none from them."""
+        told = host(self.theta) * self._is_signal
+        if self.carried:
+            told += self.carry_over[0] * host(self.carried.head.theta[: len(told)])
+        explained = (np.einsum("pd,d->p", self._sample, told) ** 2).mean() / (WELL_EXPLAINED * self._logit_spread) ** 2
+        return 1 - (1 - LEAST_LEFT**2) * min(float(explained), 1.0)
 
     def _fit(self) -> None:
         mean, fixed, width = (
