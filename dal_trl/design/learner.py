@@ -67,7 +67,7 @@ class DualActiveLearner:
         initial_design: how many first labels are I-optimal; by default 4 d, at most 200.
         focus: pick among this share of the pool, the closest pairs; 1 is the whole pool.
             By default 0.06 in the initial design and, with several teachers, up to 4 d labels; else 1. A known table
-            in fast mode keeps the literal rule after the initial design.
+            in fast mode keeps the literal rule after the initial design. Beside judges, it is 0.06 for the trusted.
         cost, capacity: [m]. Selection is by gain per cost.
         available: [n, m] booleans, or a scipy sparse matrix: who can be asked about what.
         gold: [n], 1 where b is known to be better, 0 where a is, else NaN. It rates teachers, and trains

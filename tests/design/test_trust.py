@@ -168,3 +168,23 @@ def test_two_people_are_seldom_asked_the_same_pair():
     labels = next(replay(Trial(z, answers, z, terms), {}, [100], 0)).model.labels
     by_people = labels.pairs[labels.teachers < 2]
     assert len(set(by_people)) > 0.95 * len(by_people) > 50
+
+
+@pytest.mark.slow
+def test_judges_who_guess_outside_their_subjects_are_asked_within_them():
+    shares = []
+    for seed in range(6):
+        z, _, _, answers = world(seed, TRUTH, TRUTH, n=2000)
+        subject, guesses = np.arange(2000) % 2, np.random.default_rng([seed, 1]).integers(2, size=(2000, 2))
+        answers[:, 1:] = np.where(subject[:, None] == [0, 1], answers[:, 1:], guesses)
+        terms = {"cost": [1, 0.05, 0.05], "trusted": [True, False, False], "categories": subject}
+        counts = next(replay(Trial(z, answers, z, terms), {}, [60], seed, by_cost=True)).model.belief.counts[1:]
+        shares.append(counts.trace() / counts.sum())
+    assert np.mean(shares) > 0.75
+
+
+@pytest.mark.parametrize(("taste", "least", "most"), [(TRUTH, 0.1, 0.2), (OTHER, 0.8, 1.0)], ids=["fair", "unrelated"])
+def test_the_features_prior_is_left_what_the_judges_do_not_explain(taste, least, most):
+    z, length, _, answers = world(0, taste)
+    fit = given(z, answers, [200, 1500], trusted=[True, False], style=length).model.fit
+    assert least < fit._blocks[0].median ** 2 / fit._whole <= most

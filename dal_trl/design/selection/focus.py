@@ -7,7 +7,9 @@ import numpy as np
 from dal_trl.design.arrays import Array
 from dal_trl.design.head.carried import Fit
 
-SAMPLE = 2048
+# With few labels to a feature the prior shrinks every margin, w is nearly level, and gain follows the length of z
+# rather than doubt about the winner. Looking only at the closest pairs puts that doubt back.
+DEFAULT_FOCUS, SAMPLE = 0.06, 2048
 # The share of its gain that a pair out of focus keeps.
 OUT_OF_FOCUS = 0.02
 # Closeness is judged by a head with this many times the prior, which follows less of the labels' noise.

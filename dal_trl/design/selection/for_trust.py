@@ -21,6 +21,7 @@ from dal_trl.design.head.likelihood import information_weight
 from dal_trl.design.rationality.trusted import TrustedReward
 from dal_trl.design.selection.availability import Availability, Pick
 from dal_trl.design.selection.criteria import Shortlist, gain, novelty
+from dal_trl.design.selection.focus import DEFAULT_FOCUS
 
 CANDIDATES, TARGETS = 512, 256
 # A judge's query is the best of this many pairs, drawn anew for each pick. Its many labels then cover the pool evenly:
@@ -71,7 +72,7 @@ def select_for_trust(
     availability: Availability,
     count: int,
     outstanding: list[Pick],
-    focus: float,
+    focus: float | None,
     rng: np.random.Generator,
 ) -> list[Pick]:
     picks: list[Pick] = []
@@ -79,7 +80,8 @@ def select_for_trust(
         wanted, lists = min(count - len(picks), CANDIDATES // 4), []
         for side in sides(model, rng):
             size = side.choices * wanted if side.choices else CANDIDATES
-            if len(fresh := availability.sample(math.ceil(size * min(1 / focus, 16)), side.among, rng)):
+            closest = focus or (1.0 if side.choices else DEFAULT_FOCUS)
+            if len(fresh := availability.sample(math.ceil(size * min(1 / closest, 16)), side.among, rng)):
                 pending = [pick for pick in outstanding + picks if side.among[pick[1]]]
                 lists.append(_candidates(side, fresh, pending, size, availability))
         picked = availability.decided_on_main(model.fit.pool.group, partial(_greedy, lists, availability, wanted, rng))

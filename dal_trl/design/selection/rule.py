@@ -14,6 +14,7 @@ from dal_trl.design.selection.at_random import select_at_random
 from dal_trl.design.selection.availability import Availability, Pick
 from dal_trl.design.selection.batch import Stage, select_batch
 from dal_trl.design.selection.criteria import USUAL_RESIDUAL
+from dal_trl.design.selection.focus import DEFAULT_FOCUS
 from dal_trl.design.selection.for_labels import select_for_labels
 from dal_trl.design.selection.for_trust import select_for_trust
 from dal_trl.design.selection.owed import Owed
@@ -23,10 +24,7 @@ from dal_trl.errors import InputError
 
 GOALS = ("reward", "labels")
 LONGEST_INITIAL_DESIGN = 200
-# With few labels to a feature the prior shrinks every margin, w is nearly level, and gain follows the length of z
-# rather than doubt about the winner. Looking only at the closest pairs puts that doubt back.
 THIN_LABELS_PER_FEATURE = 4
-DEFAULT_FOCUS = 0.06
 
 Model = SharedReward | TrustedReward
 
@@ -91,7 +89,7 @@ class SelectionRule:
     ) -> list[Pick]:
         strategy, residual = STRATEGIES[self.strategy], 0.0
         if isinstance(model, TrustedReward) and self.strategy == "dual":
-            return select_for_trust(model, availability, count, outstanding, self.focus or 1.0, rng)
+            return select_for_trust(model, availability, count, outstanding, self.focus, rng)
         if strategy.chooses_teachers and model.ratings.is_learned and len(model.table) > 1:
             residual = USUAL_RESIDUAL
         # With no known teacher, ratings favour whoever the features predict best. So no one teacher is relied on.

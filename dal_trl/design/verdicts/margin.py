@@ -22,9 +22,10 @@ MOST_JUDGES, MOST_CELLS = 48, 192
 # The prior, in logits for a usual value of each term. Judges are taken to be of some use until shown otherwise.
 SHARED_MEAN, JUDGES_HEAD_MEAN = 1.4, 0.3
 SHARED_SPREAD, CONTEXT_SPREAD, OWN_SPREAD, CATEGORY_SPREAD = 0.8, 0.3, 0.35, 0.25
-# The prior shrinks the weights, and labels on unsure pairs say little of their size. On each of four real sets the
-# log odds came out about this much too small.
-SHARPENING = 1.25
+CATEGORY_PRIOR_PAIRS = 5
+# The prior shrinks the weights, and labels on unsure pairs say little of their size. Over four real sets the
+# log odds come out about this much too small.
+SHARPENING = 1.1
 
 
 @dataclass(frozen=True)
@@ -114,8 +115,11 @@ class TrueMargin:
             np.divmod(np.arange(len(self.own)), self._shape[1]),
         )
         slope = moderated(2 * for_b * (1 - for_b), margins.variance)
-        foreseen = panel.lean @ (x.T @ (2 * for_b - 1)) / len(x)
-        mean = foreseen + slope.mean() * (self.shared[category] * panel.load + self.own * panel.noise)
+        # The heads may know one category and not another, so each is judged on its own pairs.
+        share = (categories[:, None] == np.arange(self._shape[1])) + CATEGORY_PRIOR_PAIRS / len(x)
+        share = (share / share.sum(0)).T
+        foreseen, slope = (share @ (x * (2 * for_b - 1)[:, None]))[category], (share @ slope)[category]
+        mean = (panel.lean * foreseen).sum(1) + slope * (self.shared[category] * panel.load + self.own * panel.noise)
         gradient = np.c_[
             panel.lean @ (x.T @ x[:, :-1]) / len(x),
             panel.load,
@@ -124,7 +128,7 @@ class TrueMargin:
         covariance = self._covariance[: gradient.shape[1], : gradient.shape[1]]
         variance = (gradient @ covariance * gradient).sum(1)
         variance += np.where(np.isin(judge, self._judges), 0, OWN_SPREAD * panel.noise) ** 2
-        return mean.clip(-0.99, 0.99).reshape(self._shape), slope.mean() * np.sqrt(variance).reshape(self._shape)
+        return mean.clip(-0.99, 0.99).reshape(self._shape), (slope * np.sqrt(variance)).reshape(self._shape)
 
     def _take(self, theta: torch.Tensor, covariance: Array) -> None:
         self._theta, self._covariance = theta, covariance

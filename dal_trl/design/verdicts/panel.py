@@ -16,7 +16,7 @@ from dal_trl.design.arrays import Array
 from dal_trl.design.labels import Labels
 
 # A judge starts from this many votes of a typical one, and a category from this many of its judge's.
-JUDGE_PRIOR_VOTES, CATEGORY_PRIOR_VOTES = 10, 50
+JUDGE_PRIOR_VOTES, CATEGORY_PRIOR_VOTES = 10, 20
 TYPICAL_LOAD, LEAST_NOISE, SWEEPS = 0.55, 0.1, 12
 
 
