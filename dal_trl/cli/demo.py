@@ -17,7 +17,7 @@ def run(argv: list[str]) -> None:
     parser = Parser("demo")
     parser.add_argument("--output_dir", default="runs/demo")
     parser.add_argument("--model_name_or_path", help="By default the offline Gemma of the `demo` extra.")
-    parser.add_argument("--pool_size", type=int, default=2400)
+    parser.add_argument("--pool_size", type=int, default=1740)
     parser.add_argument("--cost_budget", type=float, default=100.0)
     parser.add_argument("--label_budget", type=int, help="A further limit on the saved run.")
     parser.add_argument("--seed", type=int, default=0)

@@ -25,7 +25,7 @@ QUERY_SIZE = 100
 # The headline's seeds are these whatever the run's own is.
 REPLAY_SEEDS = range(1, 9)
 PERSON_ALONE = {"capacity": [None, 0, 0], "trusted": None, "rationality": 1.0}
-SUBJECTS = {"simulated-facts": ("counting", "geography", "sums"), "simulated-words": ("grammar", "reading", "tone")}
+SUBJECTS = {"simulated-science": ("animals", "elements"), "simulated-atlas": ("cities", "countries")}
 
 
 @dataclass

@@ -3,20 +3,18 @@ from importlib import metadata
 import numpy as np
 
 from dal_trl.data.shapes.pairs import read_pairs
-from dal_trl.demo.pool import CAPITALS, generate_pool
+from dal_trl.demo.pool import RANKINGS, generate_pool
 from dal_trl.evaluation.metrics import hits
 from tests.helpers import labels_of
 
 
-def test_the_pools_answers_can_be_checked_and_length_gives_nothing_away():
-    rows = generate_pool(3000)
-    records = read_pairs(rows).records
-    for category in {row["category"] for row in rows}:
-        leads = [record.length_lead for record in records if record.pair.category == category]
-        assert 0.44 < hits(np.array(leads)).mean() < 0.56, category
-    for row in rows[1::6]:
-        capital = next(city for country, city in CAPITALS.items() if country in row["prompt"])
-        assert capital in row["chosen"] and capital not in row["rejected"]
+def test_the_pool_follows_its_rankings_has_no_pair_twice_and_length_gives_little_away():
+    rows = generate_pool(1740)
+    assert len({(row["chosen"], row["rejected"]) for row in rows}) == len(rows) and len(generate_pool(2000)) == 2000
+    assert 0.45 < hits(np.array([record.length_lead for record in read_pairs(rows).records])).mean() < 0.55
+    for row in rows:
+        ranked = RANKINGS[row["category"]][1].split()
+        assert ranked.index(row["chosen"].strip()) < ranked.index(row["rejected"].strip())
 
 
 def test_the_demo_runs_on_any_model(cli, base, tmp_path):
@@ -28,8 +26,8 @@ def test_the_demo_runs_on_any_model(cli, base, tmp_path):
         "plain",
         "longer wins",
         "paired over 8",
-        "simulated-facts",
-        "geography",
+        "simulated-atlas",
+        "elements",
         "report.html",
     )
     assert code == 0 and all(word in out for word in words)
