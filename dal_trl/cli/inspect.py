@@ -11,5 +11,6 @@ def run(argv: list[str]) -> None:
     args = parser.read(argv)
     found = read_pairs(args.source, args.options, need_text=False)
     if not found.records:
-        raise InputError(f"{args.file} holds no pairs: it is empty. Check that it is the file you meant.")
+        cause = f"every row is skipped, such as {found.skipped[0]}" if found.skipped else "it is empty"
+        raise InputError(f"{args.file} holds no pairs: {cause}. Check that it is the file you meant.")
     print_json(found.describe())

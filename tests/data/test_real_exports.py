@@ -117,3 +117,9 @@ def test_every_command_can_be_told_the_split(command, cli, base, finished_run, t
     DatasetDict(train_prefs=tiny.pool(30), test_prefs=tiny.pool(9)).save_to_disk(tmp_path)
     more = {"compare": ["--model_name_or_path", base, "--seeds", 2], "score": [finished_run]}.get(command, [])
     assert cli(command, *more, "--dataset_name", tmp_path, "--dataset_train_split", "train_prefs")[0] == 0
+
+
+def test_a_file_whose_rows_are_all_skipped_is_not_called_empty(cli, tmp_path):
+    (tmp_path / "rows.csv").write_text("prompt,response,score\nFruit?,,1\nFruit?,,2\n")
+    code, _, err = cli("inspect", tmp_path / "rows.csv")
+    assert code == 2 and "every row is skipped" in err
