@@ -86,6 +86,7 @@ class DualActiveLearner:
             one size. The prior is centred on their equal sum.
         random_share: the share of the trusted teachers' queries that are random pairs, so that accuracy can be told.
         drawn: the pairs in the random order in which those are taken; by default one drawn from the seed.
+        tuned: whether a backbone learns from the labels. Beside judges, queries are then chosen as for "labels".
     """
 
     def __init__(
@@ -119,12 +120,14 @@ class DualActiveLearner:
         signal_columns: Any = None,
         random_share: float = 0.0,
         drawn: Any = None,
+        tuned: bool = False,
     ) -> None:
-        self._rule = SelectionRule(
-            strategy, criterion, batch, focus, initial_design, tie_tolerance, goal, random_share
-        )
         self._seed, self._given_precision = seed, given_precision(prior_precision)
         pool = pool_of(z, group or Group(), feature_scale)
+        tuned = tuned and pool.size <= MOST_PAIRS_TO_LABEL
+        self._rule = SelectionRule(
+            strategy, criterion, batch, focus, initial_design, tie_tolerance, goal, random_share, tuned
+        )
         self.initial_design = self._rule.initial_labels(pool.width)
         self.exact = not pool.is_large if exact is None else exact
         self.categories = np.zeros(pool.size, np.int64) if categories is None else indices(categories, "categories")

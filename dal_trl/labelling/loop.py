@@ -112,6 +112,7 @@ class LabellingLoop:
             feature_scale=feature_scale,
             signal_columns=signal_columns,
             random_share=self._random_share,
+            tuned=args.tune != "head",
             drawn=random_order(self._pool, self._seed, self._set_aside if self._set_aside.any() else None),
         )
         self._learn(self.tallies.settled_in[0])

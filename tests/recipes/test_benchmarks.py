@@ -112,3 +112,20 @@ def test_a_pools_labels_and_a_runs_own_accuracy(run_recipe, deep, votes):
 def test_packed_steps_give_trls_gradients(run_recipe, base, votes):
     found = run_recipe("benchmarks.tuning_speed", votes, "--model_name_or_path", base, "--prompts", "--steps", 2)
     assert [float(gap) < 1e-3 for gap in re.findall(r"\d\.\de[-+]\d+", found)] == [True, True]
+
+
+@pytest.mark.slow
+def test_a_person_beside_a_judge_does_not_starve_a_tuned_backbone():
+    from recipes.benchmarks.tuned_backbone import outcome
+
+    accuracy, judges_labels = outcome("full", True, 40, 0.95, seed=0)
+    assert accuracy > 78 and judges_labels > 400
+
+
+def test_signals_and_real_teachers(run_recipe, deep, votes):
+    flags = [votes, "--model_name_or_path", deep, "--seeds", 2]
+    assert figures(run_recipe("benchmarks.real_teachers", *flags, "--budgets", 40), "plain, %")[0] > 70
+    _, single, summed, _, learned = figures(run_recipe("benchmarks.signals", *flags, "--signals", "judge"), "judge")[
+        :5
+    ]
+    assert learned > single == summed

@@ -41,6 +41,7 @@ class SelectionRule:
     tie_tolerance: float = 0.0
     goal: str = "reward"
     random_share: float = 0.0
+    tuned: bool = False
 
     def __post_init__(self) -> None:
         if self.focus is not None and not 0 < self.focus <= 1:
@@ -68,7 +69,9 @@ class SelectionRule:
     ) -> list[Pick]:
         """Up to `count` queries, which are counted in `availability`. `drawn` is the pool in a random order."""
         owed = Owed(model, availability, count, drawn, np.random.default_rng(int(availability.load.sum())))
-        for_labels = self.goal == "labels" and self.strategy == "dual"
+        # A tuned backbone learns each pair's verdict, so a judge is worth what it adds to that, and not to the head.
+        teaches_verdicts = self.tuned and isinstance(model, TrustedReward)
+        for_labels = (self.goal == "labels" or teaches_verdicts) and self.strategy == "dual"
         if STRATEGIES[self.strategy].chooses_teachers:
             # For the pool's labels a flagged judge's worth is known by category, and a wrong one is read backwards.
             flagged = [seat for seat, why in model.flagged.items() if why != SUSPECTED]
@@ -79,10 +82,10 @@ class SelectionRule:
         if for_labels:
             pool = model.fit.pool
             choose = partial(select_for_labels, model.verdicts, labels, availability, pool.numbers, count, outstanding)
-            return owed.picks + availability.decided_on_main(pool.group, partial(choose, rng))
-        return owed.picks + owed.with_fair_sample(
-            self._for_reward(model, availability, count, outstanding, rng), self.random_share
-        )
+            picks = availability.decided_on_main(pool.group, partial(choose, rng))
+        else:
+            picks = self._for_reward(model, availability, count, outstanding, rng)
+        return owed.picks + owed.with_fair_sample(picks, self.random_share * (self.goal == "reward"))
 
     def _for_reward(
         self, model: Model, availability: Availability, count: int, outstanding: list[Pick], rng: np.random.Generator
