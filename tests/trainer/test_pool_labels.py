@@ -37,15 +37,23 @@ def test_the_export_covers_the_pool_and_the_report_says_how_much_is_wrong(run, c
         json_lines(cli("labels", run, "--format", "dpo")[1]),
         json.loads(Path(run, "summary.json").read_text()),
     )
-    wrong = sum(row["chosen"].split()[-1] in tiny.BAD for row in rows)
-    # The better judge alone would get 15% wrong.
-    assert len(rows) == 200 and wrong < 0.15 * 200 - 5 and summary["spend"] <= 30 + 1e-9
+    assert len(rows) == 200 and summary["spend"] <= 30 + 1e-9
     assert summary["pool_labels"]["expected_wrong"] == pytest.approx(
         sum(1 - row["confidence"] for row in rows), abs=0.05
     )
     cli("report", run)
     assert "are expected to be wrong" in Path(run, "report.html").read_text()
     assert PessimisticReward.from_pretrained(run).posterior.labels == summary["labels"]
+
+
+@pytest.mark.slow
+def test_the_export_has_fewer_wrong_labels_than_the_better_judge_gives(base, tmp_path, cli):
+    wrong = []
+    for seed in range(4):
+        trained(base, tmp_path / str(seed), teachers=panel(), seed=seed, **TERMS).save_model()
+        rows = json_lines(cli("labels", tmp_path / str(seed), "--format", "dpo")[1])
+        wrong.append(sum(row["chosen"].split()[-1] in tiny.BAD for row in rows))
+    assert np.mean(wrong) < 0.15 * 200 - 5
 
 
 def test_a_resumed_run_buys_what_an_unbroken_one_does(run, base, tmp_path):

@@ -68,19 +68,18 @@ def test_a_judge_that_follows_only_length_does_not_teach_it(tuning, deep, tmp_pa
         **POOLS,
         **tuning,
     }
-    found = [
-        trained(
-            deep,
-            tmp_path / str(trusted),
-            teachers=[
-                Teacher("person", tiny.oracle, 1.0, trusted=trusted),
-                Teacher("judge", tiny.oracle, 1.0, capacity=0),
-            ],
-            **options,
-        ).summary["eval_accuracy"]
-        for trusted in (True, None)
-    ]
-    assert found[0] > 0.85 and found[0] > found[1] + 0.1
+
+    def accuracy(trusted, seed):
+        teachers = [
+            Teacher("person", tiny.oracle, 1.0, trusted=trusted),
+            Teacher("judge", tiny.oracle, 1.0, capacity=0),
+        ]
+        run = trained(deep, tmp_path / f"{trusted}-{seed}", teachers=teachers, seed=seed, **options)
+        return run.summary["eval_accuracy"]
+
+    # One run's accuracy on 150 pairs is unsure by three points.
+    found = np.mean([accuracy(True, seed) for seed in range(3)])
+    assert found > 0.85 and found > accuracy(None, 0) + 0.1
 
 
 def test_the_summary_the_report_and_the_command_say_it_in_words(leaning_run, cli):
