@@ -5,6 +5,7 @@ import numpy as np
 from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.demo.pool import RANKINGS, generate_pool
 from dal_trl.evaluation.metrics import hits
+from recipes.benchmarks.toy_model import save_toy_model
 from tests.helpers import labels_of
 
 
@@ -17,7 +18,8 @@ def test_the_pool_follows_its_rankings_has_no_pair_twice_and_length_gives_little
         assert ranked.index(row["chosen"].strip()) < ranked.index(row["rejected"].strip())
 
 
-def test_the_demo_runs_on_any_model(cli, base, tmp_path):
+def test_the_demo_runs_on_any_model(cli, tmp_path):
+    base = save_toy_model(tmp_path / "base", [word for _, answers in RANKINGS.values() for word in answers.split()])
     small = ["--pool_size", 200, "--cost_budget", 20, "--label_budget", 60]
     code, out, _ = cli("demo", "--model_name_or_path", base, "--output_dir", tmp_path, *small)
     words = (
