@@ -1,6 +1,7 @@
 """A file of real votes as a world to replay: the people's majority is the truth, and one of them answers."""
 
 import argparse
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -49,8 +50,9 @@ class VotedPairs:
         self.categories = np.unique([pair.category or "" for pair in pairs], return_inverse=True)[1]
 
     @staticmethod
-    def embedded(args: argparse.Namespace, readout: str) -> "VotedPairs":
+    def embedded(args: argparse.Namespace, readout: str, longest: float = math.inf) -> "VotedPairs":
         records = [record for record in read_pairs(args.votes).records if _by_people(record, args.people)]
+        records = [record for record in records if _characters(record) <= longest]
         if getattr(args, "features", None):
             saved = np.load(args.features)
             row = {pair_id: number for number, pair_id in enumerate(saved["id"].tolist())}
@@ -102,6 +104,11 @@ def with_blank_line(record: Record) -> Record:
     if not isinstance(pair.prompt, str) or pair.prompt.endswith(("\n", " ", "Assistant:")):
         return record
     return replace(record, pair=replace(pair, prompt=pair.prompt + "\n\n" * bool(pair.prompt)))
+
+
+def _characters(record: Record) -> int:
+    pair = record.pair
+    return sum(len(plain_text(text)) for text in (pair.prompt, pair.response_a, pair.prompt, pair.response_b))
 
 
 def _by_people(record: Record, pattern: str) -> list[float]:

@@ -3,14 +3,17 @@
 Give several learning rates on a tuning seed, and then the best of them on the seeds that are reported.
 """
 
+import math
 import sys
 import tempfile
 from contextlib import redirect_stdout
+from typing import Any
 
 import numpy as np
 import torch
 from datasets import Dataset
 from peft import LoraConfig
+from transformers.modeling_outputs import SequenceClassifierOutput
 from trl import RewardConfig, RewardTrainer
 
 from dal_trl import DualActiveLearner
@@ -18,8 +21,18 @@ from dal_trl.evaluation.metrics import hits
 from dal_trl.features.embedder import Embedder
 from dal_trl.features.encoding import TextEncoder
 from dal_trl.features.head import head_weight
+from dal_trl.features.packed_forward import packed_logits
 from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, with_error
 from recipes.benchmarks.people import VotedPairs, add_arguments
+
+
+class PackedRewardTrainer(RewardTrainer):
+    """TRL's loss and gradients, with each prompt run once and little padding. `tuning_speed` compares them."""
+
+    def compute_loss(self, model: Any, inputs: dict[str, Any], *more: Any, **named: Any) -> Any:
+        logits = packed_logits(model, self.model, inputs)
+        forward = model if logits is None else lambda **_: SequenceClassifierOutput(logits=logits)
+        return super().compute_loss(forward, inputs, *more, **named)
 
 
 def lora_leads(
@@ -33,11 +46,9 @@ def lora_leads(
         rows += [{"prompt": pair.prompt, "chosen": better, "rejected": worse}] * int(y != 0.5)
     quiet = {"save_strategy": "no", "disable_tqdm": True, "use_cpu": not torch.accelerator.is_available()}
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(sys.stderr):
-        # Eight pairs a step, two at a time, which spares padding.
-        batch = {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 4, "pad_to_multiple_of": 16}
-        config = RewardConfig(folder, activation_checkpointing=False, **batch, **quiet, **settings)
+        config = RewardConfig(folder, activation_checkpointing=False, **quiet, **settings)
         lora = LoraConfig(r=16, lora_alpha=32, target_modules="all-linear", task_type="SEQ_CLS")
-        trainer = RewardTrainer(name, config, train_dataset=Dataset.from_list(rows), peft_config=lora)
+        trainer = PackedRewardTrainer(name, config, train_dataset=Dataset.from_list(rows), peft_config=lora)
         trainer.train()
     records = [world.records[place] for place in held]
     a, b = zip(
@@ -48,13 +59,14 @@ def lora_leads(
 
 
 def main() -> None:
-    parser = parser_for(__doc__, seeds=3)
+    parser = parser_for(__doc__, seeds=8)
     add_arguments(parser)
-    parser.add_argument("--labels", type=int, default=600)
-    parser.add_argument("--learning_rates", nargs="+", type=float, default=[1e-4, 3e-4, 1e-3])
+    parser.add_argument("--labels", type=int, default=200)
+    parser.add_argument("--learning_rates", nargs="+", type=float, default=[3e-4, 1e-3, 3e-3])
     parser.add_argument("--epochs", type=float, default=1)
+    parser.add_argument("--longest", type=float, default=math.inf, help="Characters in a pair's two texts.")
     args = parser.parse_args()
-    world = VotedPairs.embedded(args, "middle")
+    world = VotedPairs.embedded(args, "middle", args.longest)
     found: dict[str, list[float]] = {}
     for seed in seeds_of(args):
         pool, held, z = world.split(seed)
