@@ -74,6 +74,7 @@ def parse(argv: list[str] | None = None) -> Any:
         parser.add_argument(f"--{name}")
     parser.add_argument("--dataset_train_split", default="train")
     parser.add_argument("--max_pairs", type=int, default=40_000)
+    parser.add_argument("--max_length", type=int, default=1024, help="Longer pairs are dropped.")
     parser.add_argument("--budgets", nargs="+", type=int, default=[200, 400, 800])
     parser.add_argument("--query_size", type=int, default=50)
     parser.add_argument("--output_dir", default="runs/llm-experiment")
@@ -90,7 +91,7 @@ def main() -> None:
     records = read_pairs(load_split(args.dataset_name, args.dataset_train_split, args.dataset_config)).records
     records = sorted((r for r in records if r.is_decided), key=lambda r: uniform_from(r.pair.id))[: args.max_pairs]
     model, tokenizer = load_classifier(args.model_name_or_path)
-    records, z = embed_records(records, model, tokenizer)
+    records, z = embed_records(records, model, tokenizer, args.max_length)
     names, _ = cluster_prompts([record.pair for record in records], model, tokenizer, CATEGORIES, 0, {})
     del model
     records = [replace(r, pair=replace(r.pair, category=name)) for r, name in zip(records, names, strict=True)]
