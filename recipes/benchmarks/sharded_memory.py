@@ -1,20 +1,56 @@
-"""Each rank's memory while a whole random model is tuned on two CPU processes. ZeRO needs DeepSpeed on the path."""
+"""Each rank's memory while a whole random model is tuned on two CPU processes, by phase. It needs Linux.
 
+ZeRO needs DeepSpeed on the path.
+"""
+
+import json
 import os
 import re
-import resource
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import torch
+from transformers import TrainerCallback
 
 from recipes import engines_on_cpu
 from recipes.benchmarks.common import free_port, parser_for, print_markdown
 from recipes.benchmarks.toy_model import save_toy_model
 
 WORDS = [f"w{number}" for number in range(64)]
+PHASES = ("loading", "features and selection", "gradient steps", "checkpoints")
+# Freed tensors go back to the system at once, so that resident memory is memory in use.
+VARIABLES = {"DS_ACCELERATOR": "cpu", "MALLOC_MMAP_THRESHOLD_": "65536"}
+
+
+def resident(figure: str) -> int:
+    """MiB: VmRSS is now, and VmHWM the most since it was last reset."""
+    lines = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return int(lines[figure].split()[0]) >> 10
+
+
+class Peaks(TrainerCallback):
+    """Each event ends a phase."""
+
+    def __init__(self) -> None:
+        self.most, self._before = dict.fromkeys(PHASES, 0), resident("VmRSS")
+
+    def on_train_begin(self, *_: object, **__: object) -> None:
+        self._end("loading")
+
+    def on_step_begin(self, *_: object, **__: object) -> None:
+        self._end("features and selection")
+
+    def on_step_end(self, *_: object, **__: object) -> None:
+        self._end("gradient steps")
+
+    def on_save(self, *_: object, **__: object) -> None:
+        self._end("checkpoints")
+
+    def _end(self, phase: str) -> None:
+        self.most[phase] = max(self.most[phase], resident("VmHWM") - self._before)
+        Path("/proc/self/clear_refs").write_text("5")
 
 
 def one_rank(model: str) -> None:
@@ -25,26 +61,21 @@ def one_rank(model: str) -> None:
     small = {"label_budget": 8, "query_size": 4, "num_train_epochs": 1, "per_device_train_batch_size": 2}
     quiet = {"save_strategy": "no", "disable_tqdm": True, "feature_cache": False}
     args = ActiveRewardConfig(f"{model}-{os.getppid()}", tune="full", optim="adamw_torch", **small, **quiet)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    trainer = ActiveRewardTrainer(model, args, train_dataset=rows)
+    trainer = ActiveRewardTrainer(model, args, train_dataset=rows, callbacks=[peaks := Peaks()])
     trainer.train()
     parts = [
         p.to_local() if hasattr(p, "to_local") else getattr(p, "ds_tensor", p) for p in trainer.model.parameters()
     ]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    print(f"<{sum(part.nbytes for part in parts) >> 20} {peak >> 10}>", flush=True)
+    print(f"\n<{json.dumps([sum(part.nbytes for part in parts) >> 20, *peaks.most.values()])}>", flush=True)
     torch.distributed.destroy_process_group()
 
 
 def measured(engine: str, model: str) -> list[int]:
-    """MiB of weights, and at the peak, on the rank that has more."""
+    """MiB of weights, and at the peak of each phase, on the rank that has more."""
     script = ["-m", "recipes.benchmarks.sharded_memory", "--one_rank", model]
-    command, variables = (
-        [sys.executable, *engines_on_cpu.launcher(engine, free_port()), *script],
-        {"DS_ACCELERATOR": "cpu"},
-    )
-    out = subprocess.run(command, env=os.environ | variables, stdout=subprocess.PIPE, text=True, check=True).stdout
-    return [max(map(int, column)) for column in zip(*re.findall(r"<(\d+) (\d+)>", out), strict=True)]
+    command = [sys.executable, *engines_on_cpu.launcher(engine, free_port()), *script]
+    out = subprocess.run(command, env=os.environ | VARIABLES, stdout=subprocess.PIPE, text=True, check=True).stdout
+    return [max(column) for column in zip(*map(json.loads, re.findall(r"<(\[.*?\])>", out)), strict=True)]
 
 
 def main() -> None:
@@ -59,8 +90,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         model = save_toy_model(Path(folder, "model"), WORDS, width=args.width, layers=args.layers)
         found = {engine: measured(engine, model) for engine in ["ddp", *args.engines]}
-    rows = [[engine, *sizes, f"{sizes[1] / found['ddp'][1]:.2f}"] for engine, sizes in found.items()]
-    print_markdown(["engine", "weights, MiB", "peak, MiB", "peak over DDP's"], rows)
+    rows = [
+        [engine, *(f"{size:,} ({size / ddp:.2f})" for size, ddp in zip(sizes, found["ddp"], strict=True))]
+        for engine, sizes in found.items()
+    ]
+    print_markdown(["MiB (over DDP's)", "weights", *PHASES], rows)
 
 
 if __name__ == "__main__":
