@@ -24,7 +24,7 @@ from tests.people.sheets import answer_sheet, tasks_in
 )
 @pytest.mark.slow
 def test_a_person_and_a_judge_share_a_run_with_late_and_partial_answers(options, base, tmp_path, caplog):
-    judge, asked = counting_teacher("judge", rationality=1.0, categories=["sea"])
+    judge, asked = counting_teacher("judge", rationality=1.0, categories=["sea"], cost=0.3)
     teachers, handed_out = [judge, Person("ann", rationality=1.0, categories=["farm"])], set()
     for _ in range(20):
         trainer = trained(base, tmp_path, train_dataset=tiny.unlabelled(80), teachers=teachers, **options)
@@ -37,6 +37,7 @@ def test_a_person_and_a_judge_share_a_run_with_late_and_partial_answers(options,
         import_answers(tmp_path, answer_sheet(tmp_path / "in.csv", [t for t in tasks if t["task"] in open_][:-4:-1]))
     picks = picks_of(tmp_path)
     assert len({pair for _, pair, _ in picks}) == len(picks) == trainer.summary["labels"] == 30
+    assert asked and handed_out
     assert Counter(teacher for *_, teacher in picks) == {"judge": len(asked), "ann": len(handed_out)}
     for label in labels_of(tmp_path):
         assert label["response_b" if label["preference"] else "response_a"].split()[-1] in tiny.GOOD
