@@ -37,7 +37,7 @@ def votes(tmp_path):
 @pytest.mark.slow
 def test_simulated_teachers_and_judges(run_recipe, pairs):
     assert figures(run_recipe("benchmarks.teachers", pairs, "--seeds", 2, "--budgets", 100), "plain, %")[0] > 60
-    assert figures(run_recipe("benchmarks.judges", "--seeds", 2, "--spend", 10, "simulated", pairs), "fair")[0] > 0
+    assert figures(run_recipe("benchmarks.judges", "--seeds", 8, "--spend", 10, "simulated", pairs), "fair")[0] > 0
     found = run_recipe("benchmarks.corrections", pairs, "--seeds", 2, "--budgets", 60, "--width", 4)
     assert len(figures(found, "simulated, flipping")) == 5
 
