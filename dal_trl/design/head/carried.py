@@ -9,6 +9,7 @@ signals within a category. However many votes the judges give, they take away on
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -29,6 +30,8 @@ FEATURE, SIGNAL, SIGNAL_IN_CATEGORY = range(3)
 LEAST_LEFT, WELL_EXPLAINED = 0.35, 0.6
 # The signals' differences from their equal sum, and their differences by category.
 UNEVEN, BY_CATEGORY = 0.4, 0.6
+# Where signals explain little, all of their prior shrinks, down to this share: its noise would drown a weak head.
+LEAST_HEEDED = 1 / 16
 # The standard deviation of b, whose mean is 1; and that of the log of one signal's own sigma.
 SUM_DOUBT, TAIL = 0.7, 1.0
 # Gold counts as a label from a teacher this many times as rational as a typical one.
@@ -79,6 +82,7 @@ class CarriedFit:
         self._blocks += [Block(in_category, BY_CATEGORY * unit(in_category))]
         rows = pool.rows(gold.pairs, self.dtype)
         self._sum = like((kinds == SIGNAL) * spread / (np.sqrt((sample[:, signals].sum(1) ** 2).mean()) or 1), rows)
+        self._heeded = 1.0
         self._origin = like(np.zeros(pool.width) if prior_mean is None else prior_mean * host(pool.units), rows)
         self.theta, self.pairs, self._fitted_at = self._origin, gold.pairs, 0
         self.carry_over = 0.0, 0.0  # E[a] and E[a^2], in the units of the judges' head
@@ -120,18 +124,20 @@ class CarriedFit:
         return self._found.solve(likelihood)
 
     def precision_factor(self, theta: Tensor, scale_variance: float = 0.0) -> Tensor:
-        """The fit uses the median of the features' sigma. Intervals are averaged over it, unless it was given."""
-        likelihood = self.likelihood
+        """The fit uses the median of the features' sigma. Intervals are averaged over it, unless it was given, and
+        leave weak signals all of their doubt.
+        """
+        likelihood, found = self.likelihood, self._found if self._heeded == 1 else self._block_fit(1.0)
         # Each strength also turns the rows by a d x d matrix.
         if self._blocks[0].doubt and is_affordable(len(likelihood.y), len(theta), len(theta) ** 3 / 3):
-            covariance = averaged_covariance(likelihood, self._found.mean, self.theta, self._prior_at)
+            covariance = averaged_covariance(likelihood, found.mean, self.theta, partial(self._prior_at, found.prior))
             return inverse_factor(covariance.addr_(theta, theta, alpha=scale_variance))
         rows = likelihood.weighted_rows(likelihood.derivatives(likelihood.margins(theta))[1])
-        return cholesky(torch.cholesky_inverse(self._found.root) + rows.T @ rows, 0.0)
+        return cholesky(torch.cholesky_inverse(found.root) + rows.T @ rows, 0.0)
 
-    def _prior_at(self, log_change: float) -> Prior:
+    def _prior_at(self, fitted: Tensor, log_change: float) -> Prior:
         """Intervals do not presume that judges or signals see any of the reward, so sigma is centred on all of it."""
-        block, prior = self._blocks[0], self._found.prior.clone()
+        block, prior = self._blocks[0], fitted.clone()
         missed = block.variance * math.exp(-log_change)
         prior.diagonal().add_(like(np.isin(range(len(prior)), block.columns) * (missed - block.variance), prior))
         return Prior(1.0, -((math.log(missed / self._whole) / STRENGTH_DOUBT) ** 2) / 2, cholesky(prior, 0.0))
@@ -140,37 +146,48 @@ class CarriedFit:
         # After a large batch, the head and its prior need a few turns to agree.
         news = len(self.pairs) - self._fitted_at
         for _ in range(4 if news > 50 else int(news > 0)):
+            # Signals are measured while heeded in full, so that those which began badly can come back.
+            self._heeded = 1.0
             self._fit()
-            self._blocks[0].median = math.sqrt(self._whole * self._share_left())
+            told = host(self.theta) * self._is_signal
+            if self._is_signal.any():
+                self._heeded = max(self._explained(told) ** 2, LEAST_HEEDED)
+            if self.carried:
+                told += self.carry_over[0] * host(self.carried.head.theta[: len(told)])
+            self._blocks[0].median = math.sqrt(self._whole * (1 - (1 - LEAST_LEFT**2) * self._explained(told)))
             self._found.retune()
         self._fit()
         self._fitted_at = len(self.pairs)
 
-    def _share_left(self) -> float:
-        """Of the logits' variance, for the features to explain. So a useless judge or signal takes none from them."""
-        told = host(self.theta) * self._is_signal
-        if self.carried:
-            told += self.carry_over[0] * host(self.carried.head.theta[: len(told)])
-        explained = (np.einsum("pd,d->p", self._sample, told) ** 2).mean() / (WELL_EXPLAINED * self._logit_spread) ** 2
-        return 1 - (1 - LEAST_LEFT**2) * min(float(explained), 1.0)
+    def _explained(self, theta: Array) -> float:
+        """From 0 to 1: the variance of these logits, as a share of what counts as well explained."""
+        variance = (np.einsum("pd,d->p", self._sample, theta) ** 2).mean()
+        return min(float(variance) / (WELL_EXPLAINED * self._logit_spread) ** 2, 1.0)
 
     def _fit(self) -> None:
-        mean, fixed, width = (
-            self._origin + self._sum,
-            SUM_DOUBT**2 * torch.outer(self._sum, self._sum),
-            self.pool.width,
-        )
+        self._found = found = self._block_fit(self._heeded)
+        self.theta, self.covariance = found.theta, found.covariance
+        if self.carried:
+            a, spread, head = self._judges_part(self.carried)
+            a += spread**2 * float(found.pull @ head)
+            self.carry_over = a, a**2 + spread**2 - spread**4 * float((found.evidence @ head).square().sum())
+
+    def _block_fit(self, heeded: float) -> BlockFit:
+        equal_sum, blocks, width = heeded * self._sum, self._blocks, self.pool.width
+        mean, fixed = self._origin + equal_sum, SUM_DOUBT**2 * torch.outer(equal_sum, equal_sum)
+        if heeded < 1:
+            blocks = [blocks[0], *(Block(one.columns, heeded * math.sqrt(one.variance)) for one in blocks[1:])]
         if carried := self.carried:
-            unit = self._logit_spread * math.sqrt(carried.head.prior_precision)
-            a, spread, head = unit * carried.mean, unit * carried.spread, carried.head.theta[:width].double()
+            a, spread, head = self._judges_part(carried)
             size = self.carry_over[1] if len(self.pairs) and self.carry_over[1] else a**2 + spread**2
             fixed.addr_(head, head, alpha=spread**2).add_(carried.head.covariance.matrix()[:width, :width], alpha=size)
             mean = mean + a * head
-        self._found = found = BlockFit(self.likelihood, mean, fixed, self._blocks, self.theta)
-        self.theta, self.covariance = found.theta, found.covariance
-        if carried:
-            a += spread**2 * float(found.pull @ head)
-            self.carry_over = a, a**2 + spread**2 - spread**4 * float((found.evidence @ head).square().sum())
+        return BlockFit(self.likelihood, mean, fixed, blocks, self.theta)
+
+    def _judges_part(self, carried: Carried) -> tuple[float, float, Tensor]:
+        """The prior mean and standard deviation of a, and w."""
+        unit = self._logit_spread * math.sqrt(carried.head.prior_precision)
+        return unit * carried.mean, unit * carried.spread, carried.head.theta[: self.pool.width].double()
 
 
 Fit = HeadFit | CarriedFit
