@@ -3,11 +3,12 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 LOWEST := .venv/lowest
 DEEPSPEED := .venv/deepspeed
+DEMO_MODEL := sentence-transformers/all-MiniLM-L6-v2
 
 .PHONY: demo test test-slow test-sharded test-lowest test-ppo sweep lint
 
-demo: .venv/.demo
-	HF_HUB_OFFLINE=1 $(BIN)/dal-trl demo
+demo: .venv/.demo-model
+	HF_HUB_OFFLINE=1 $(BIN)/dal-trl demo --model_name_or_path $(DEMO_MODEL)
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not sharded"
@@ -44,6 +45,11 @@ lint: .venv/.dev
 
 .venv/.dev .venv/.demo: .venv/.%: .venv/.torch pyproject.toml
 	$(INSTALL) --editable ".[$*]"
+	touch $@
+
+.venv/.demo-model: .venv/.torch pyproject.toml
+	$(INSTALL) --editable .
+	$(BIN)/python -c "from transformers import pipeline; pipeline('feature-extraction', '$(DEMO_MODEL)')"
 	touch $@
 
 $(LOWEST)/.installed: lowest.txt | .venv/.torch

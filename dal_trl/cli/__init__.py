@@ -12,7 +12,7 @@ from dal_trl._logs import show_progress
 from dal_trl.errors import DalError, is_out_of_memory
 
 COMMANDS = {
-    "demo": "run the main job offline, on Gemma 3 270M with simulated teachers",
+    "demo": "run the main job on a small model, with simulated teachers",
     "train": "train a reward model on the labels worth most; run it again to continue",
     "inspect": "show what is read from a file of pairs or votes",
     "status": "show what is answered, outstanding and spent, by teacher",

@@ -1,4 +1,4 @@
-"""The offline demo: a real Gemma, a generated pool and simulated teachers."""
+"""The demo: a small real model, a generated pool and simulated teachers."""
 
 from dal_trl.demo.gemma import gemma_path
 
