@@ -74,7 +74,7 @@ class Check(ExitStack):
             "model_name_or_path": save_toy_model(self.folder / "base", WORDS),
             "dataset_name": written(
                 self.folder / "pool.jsonl",
-                [row | {"prompt": f"if x:\n    {row['prompt']}"} for row in invented_pairs(60, 6)],
+                [row | {"prompt": f"if x:\n    {row['prompt'].strip()}"} for row in invented_pairs(60, 6)],
             ),
             "teachers": written(self.folder / "teachers.yaml", [teachers]),
             "output_dir": self.folder / "run",
