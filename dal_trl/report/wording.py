@@ -166,6 +166,9 @@ def _whether_to_go_on(summary: dict[str, Any], gain: dict[str, Any] | None) -> s
         return f"Go on: the model still improved {span}."
     if change > 1.96 * error:
         return f"Do not go on as it is: the model got worse {span}."
+    # On so little, any model would fail to improve measurably.
+    if min(gain["to"], summary["eval_pairs"]) < FEW_LABELS:
+        return "There are too few labels or held-out pairs to say whether more labels pay."
     return f"More labels may not pay: the model did not measurably improve {span}. {_what_would_help(summary)}"
 
 
@@ -176,7 +179,7 @@ def _what_would_help(summary: dict[str, Any]) -> str:
     ways = [f"the ratings of {_listed(better)} as a signal, which sees more than the reward does"] if better else []
     ways += ["--readout middle"] * ((summary.get("readout") or {}).get("pooling") != "mean")
     ways += ["a trained reward model as a signal", "a larger backbone"]
-    return f"The head is near what its features can see. What would help instead: {'; '.join(ways)}."
+    return f"The head may be near what its features can see. What would then help: {'; '.join(ways)}."
 
 
 def _listed(names: list[str]) -> str:
