@@ -1,7 +1,7 @@
 """What each correction to the log-det score is worth: accuracy with it taken out, less accuracy with all of them.
 
-PAIRS is as for the `teachers` benchmark. Each of VOTES is replayed with every voter on offer at one price, and scored
-against the people's majority. Accuracy is averaged over the budgets. Features are cut to their main components.
+PAIRS is as for the `teachers` benchmark, with its features cut to their main components. Each of VOTES is replayed as
+in the `real_teachers` benchmark. Accuracy is averaged over the budgets.
 """
 
 import argparse
@@ -16,11 +16,9 @@ import numpy as np
 
 from dal_trl.design.selection import owed, scoring
 from dal_trl.evaluation.replay import PLAIN, Trial, compare
-from dal_trl.evaluation.vote_table import VoteTable
-from dal_trl.teachers.recorded import dataset_teachers
-from recipes.benchmarks import teachers
-from recipes.benchmarks.common import main_components, parser_for, print_markdown, seeds_of, with_error
-from recipes.benchmarks.people import VotedPairs
+from recipes.benchmarks import real_teachers, teachers
+from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, with_error
+from recipes.benchmarks.people import JUDGES_HELP, VotedPairs
 
 TAKEN_OUT = {
     "focus": {},
@@ -52,16 +50,14 @@ def panel(data: dict[str, np.ndarray], name: str, width: int, seed: int) -> Tria
     return replace(trial, settings=trial.settings | {"rationality": told, "cost": cost}, first=None)
 
 
-def real(world: VotedPairs, answers: np.ndarray, seed: int) -> Trial:
-    pool, held, _ = world.split(seed)
-    return Trial(world.z[pool], answers[pool], world.towards_winner(world.z, held))
-
-
 def main() -> None:
     parser = parser_for(__doc__, seeds=24)
     parser.add_argument("pairs")
     parser.add_argument("votes", nargs="*")
     parser.add_argument("--model_name_or_path")
+    parser.add_argument("--features", nargs="+", help="For each of VOTES, an .npz of `middle` features.")
+    parser.add_argument("--judges", default="all", help=JUDGES_HELP)
+    parser.add_argument("--gold", type=int, default=0)
     parser.add_argument("--people", default="person_*")
     parser.add_argument("--dtype", default="float32")
     parser.add_argument("--width", type=int, default=96)
@@ -71,11 +67,9 @@ def main() -> None:
     data = dict(np.load(args.pairs))
     worlds = {f"simulated, {name}": partial(simulated, data, name, args.width) for name in ("logistic", "flipping")}
     worlds |= {name: partial(panel, data, name, args.width) for name in PANELS}
-    for file in args.votes:
-        world = VotedPairs.embedded(argparse.Namespace(**vars(args) | {"votes": file}), "middle")
-        world.z = world.z @ main_components(world.z, args.width)
-        answers = VoteTable.of(world.records, dataset_teachers(world.records)).answers
-        worlds[Path(file).name.split("_")[0]] = partial(real, world, answers)
+    for file, features in zip(args.votes, args.features or [None] * len(args.votes), strict=True):
+        world = VotedPairs.embedded(argparse.Namespace(**vars(args) | {"votes": file, "features": features}), "middle")
+        worlds[Path(file).name.split("_")[0]] = partial(real_teachers.make_trial, world, args.judges, args.gold)
     rows = []
     for name, make_trial in worlds.items():
         if args.only and not any(word in name for word in args.only):

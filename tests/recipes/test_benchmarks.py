@@ -64,6 +64,14 @@ def test_real_votes(run_recipe, deep, votes):
     assert figures(found, "judge+longer")[2] <= 10
 
 
+def test_corrections_on_real_votes(run_recipe, deep, pairs, votes):
+    name = votes.name.split("_")[0]
+    flags = ["--model_name_or_path", deep, "--seeds", 2, "--budgets", 30, "--only", name]
+    row = figures(run_recipe("benchmarks.corrections", pairs, votes, *flags), name)
+    assert len(row) == 5
+    assert row[-1] == 0  # nobody's rationality is known, so there is no share to take out
+
+
 def test_speed(run_recipe, base, tmp_path):
     small = ["--pairs", 1000, "--width", 80, "--labels", 400, "--samples", 1, "--peers", "plain"]
     assert float(re.findall(r"([\d.]+)%", run_recipe("benchmarks.selection_speed", *small))[-1]) > 99
