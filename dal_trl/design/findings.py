@@ -23,7 +23,7 @@ class Findings:
 
     @property
     def typical_rationality(self) -> float:
-        return self._model.ratings.typical
+        return self._model.setting.typical
 
     def z(self, pairs: Array) -> Array:
         """[k, d], from whichever rank holds them."""

@@ -49,7 +49,10 @@ class Refitting(Results):
     ) -> Self:
         pairs, gold, setting = np.empty(rows.max() + 1, np.int64), self.setting.gold, self.setting
         pairs[rows] = labels.pairs
-        table, categories = np.where(self.trusted[:, None], self.model.table, setting.known), self.categories[pairs]
+        table, categories = (
+            np.where(self.trusted[:, None], self.model.belief.mean, setting.known),
+            self.categories[pairs],
+        )
         kind: Any = type(self)
         learner = kind(
             z,
@@ -77,7 +80,7 @@ class Refitting(Results):
         weight, is_judged = labels.weight.copy(), ~self.trusted[labels.teachers]
         if is_judged.any():
             _, pair, votes = np.unique(labels.pairs[is_judged], return_inverse=True, return_counts=True)
-            y[is_judged], beta[is_judged] = self.verdicts_on(labels.pairs[is_judged]), self.model.ratings.typical
+            y[is_judged], beta[is_judged] = self.verdicts_on(labels.pairs[is_judged]), self.setting.typical
             weight[is_judged] /= votes[pair]
         return y, beta, weight
 

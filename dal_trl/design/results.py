@@ -15,7 +15,7 @@ from dal_trl.design.findings import Findings
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.labels import Labels
 from dal_trl.design.pool import Pool
-from dal_trl.design.rationality.model import model_for
+from dal_trl.design.rationality.model import TeacherModel
 from dal_trl.design.selection.availability import Availability
 from dal_trl.design.setting import Setting
 
@@ -36,7 +36,7 @@ class Results:
         self.exact, self.prior_mean, self._pool = setting.exact, setting.prior_mean, pool
         self._posterior: Posterior | None = None
         with self._full_precision():
-            self.model = model_for(pool, setting)
+            self.model = TeacherModel(pool, setting)
 
     @property
     def findings(self) -> Findings:
@@ -133,7 +133,7 @@ class Results:
     @property
     def rationality(self) -> Tensor:
         """[m, g]: known cells as given, the others at their posterior mean."""
-        return self._tensor(self.model.table.copy()).to(self._pool.result_dtype)
+        return self._tensor(self.model.belief.mean.copy()).to(self._pool.result_dtype)
 
     @property
     def rationality_std(self) -> Tensor:
@@ -147,7 +147,7 @@ class Results:
     @property
     def label_rationality(self) -> Array:
         """The beta of each label so far."""
-        return self.model.table.ravel()[self.setting.cells(self.labels)]
+        return self.model.belief.mean.ravel()[self.setting.cells(self.labels)]
 
     @property
     def flagged_teachers(self) -> dict[int, str]:

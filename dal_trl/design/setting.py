@@ -37,11 +37,30 @@ class Setting:
         return self.known.shape  # type: ignore[return-value]
 
     @cached_property
+    def has_judges(self) -> bool:
+        return not self.trusted.all()
+
+    @cached_property
+    def typical(self) -> float:
+        """The trusted teachers' rationality, which is the unit of the reward."""
+        return typical_rationality(self.known[self.trusted])
+
+    @cached_property
+    def is_learned(self) -> bool:
+        """Whether the trusted have a table to learn. One cell alone only sets the scale."""
+        return bool(np.isnan(known := self.known[self.trusted]).any()) and known.size > 1
+
+    @cached_property
     def category_share(self) -> Array:
         return np.bincount(self.categories, minlength=self.shape[1]) / len(self.categories)
 
     def cells(self, labels: Labels) -> Array:
         return labels.teachers * self.shape[1] + self.categories[labels.pairs]
+
+
+def typical_rationality(known: Array) -> float:
+    given = np.abs(known[~np.isnan(known)])
+    return float(given.mean()) if given.any() else 1.0
 
 
 def given_precision(prior_precision: Any) -> float | None:

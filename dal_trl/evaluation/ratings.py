@@ -10,7 +10,6 @@ from dal_trl.design.arrays import Array, host
 from dal_trl.design.calibration import calibrate_rationality
 from dal_trl.design.labels import Labels
 from dal_trl.design.learner import DualActiveLearner
-from dal_trl.design.rationality.belief import Votes
 from dal_trl.design.rationality.inference import estimate_rationality
 from dal_trl.design.rationality.screening import screen_teachers
 from dal_trl.design.setting import trusted_mask
@@ -32,9 +31,8 @@ def rate_teachers(table: VoteTable, z: Tensor | None = None, trusted: Any = None
     """
     pairs, seats, count = table.pair, table.seat, len(table.teachers)
     trusted = trusted_mask(trusted, count, not np.isnan(table.gold).all())
-    voted, first, numbered = np.unique(pairs, return_index=True, return_inverse=True)
-    votes = Votes(numbered, seats, table.categories[pairs], table.y, table.weight[pairs], trusted[seats])
-    if z is None and len(voted) == len(pairs) and np.isnan(table.gold[voted]).all():
+    votes, gold = Labels.checked(pairs, seats, table.y, weight=table.weight[pairs]), table.gold[pairs]
+    if z is None and len(np.unique(pairs)) == len(pairs) and np.isnan(gold).all():
         raise InputError(
             "No pair has two votes or gold, so the votes alone cannot tell teachers apart. Add overlap or a `gold` "
             "column, or pass --model_name_or_path."
@@ -45,16 +43,16 @@ def rate_teachers(table: VoteTable, z: Tensor | None = None, trusted: Any = None
         about = {"gold": table.gold, "trusted": trusted, "style": table.style, "available": offered}
         learner = DualActiveLearner(z, table.categories, num_teachers=count, **about)
         learner.update(pairs, seats, table.y, weight=table.weight[pairs])
-        mean, variance = learner.out_of_sample_margins()
-        margins = mean[first], variance[first]
-        is_weak = rests_on_weak_head(learner.labels, mean, np.flatnonzero(~np.isnan(table.gold)), trusted)
+        margins = learner.out_of_sample_margins()
+        is_weak = rests_on_weak_head(learner.labels, margins[0], np.flatnonzero(~np.isnan(table.gold)), trusted)
     unknown = np.full((count, len(table.category_names)), np.nan)
-    belief = estimate_rationality(votes, unknown, table.gold[voted], margins, against_head=False)
+    belief = estimate_rationality(votes, table.categories[pairs], unknown, gold, margins, trusted[seats], False)
     share = _own_shares(table)
     ratings = _ratings(table, belief.mean)
-    overall = np.quantile(belief.overall_draws(share), INTERVAL, axis=0).T
-    cells = np.stack([belief.quantile(level) for level in INTERVAL], axis=-1)
-    flags = screen_teachers(votes, belief, share)
+    overall, cells = (
+        np.stack([one.quantile(level) for level in INTERVAL], -1) for one in (belief.overall(share), belief)
+    )
+    flags = screen_teachers(votes, belief, share, np.ones(count, bool))
     tastes = {} if trusted.all() else tastes_in_votes(table, trusted, (belief.mean * share).sum(1))
     for seat, name in enumerate(table.teachers):
         intervals = _by_category(table, cells[seat].round(3), share[seat])

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
-from scipy.special import expit
+from scipy.special import expit, softmax
+from scipy.stats import multivariate_normal, norm
 
 from dal_trl import DualActiveLearner
 from dal_trl.design.calibration import calibrate_rationality
-from dal_trl.design.rationality.belief import BETA_GRID, Votes
+from dal_trl.design.labels import Labels
+from dal_trl.design.rationality.belief import CATEGORY_SPREADS, LEVEL_SPREAD, pooled
 from dal_trl.design.rationality.inference import estimate_rationality
 
 
@@ -57,24 +59,41 @@ def test_with_certain_margins_the_update_is_bayes_rule():
     rng = np.random.default_rng(0)
     margin = rng.normal(size=80) * 2
     y = (rng.random(80) < expit(0.6 * margin)) * 1.0
-    known, zeros = np.array([[np.nan], [1.0]]), np.zeros(80, int)
-
-    def posterior(count):
-        votes = Votes(np.arange(count), zeros[:count], zeros[:count], y[:count])
-        return estimate_rationality(votes, known, np.full(count, np.nan), (margin[:count], zeros[:count]))
-
-    weights = posterior(0).probability[0, 0] * expit(BETA_GRID[:, None] * margin * (2 * y - 1)).prod(1)
+    known, zeros, grid = np.array([[np.nan], [1.0]]), np.zeros(80, int), np.linspace(-3, 5, 2001)
+    votes = Labels.checked(np.arange(80), zeros, y)
+    belief = estimate_rationality(votes, zeros, known, np.full(80, np.nan), (margin, zeros))
+    prior = sum(p * norm.pdf(grid, 1, np.hypot(LEVEL_SPREAD, spread)) for spread, p in CATEGORY_SPREADS.items())
+    weights = prior * expit(grid[:, None] * margin * (2 * y - 1)).prod(1)
     weights /= weights.sum()
-    mean = weights @ BETA_GRID
-    assert posterior(80).mean[0, 0] == pytest.approx(mean, rel=0.03)
-    assert posterior(80).std[0, 0] == pytest.approx(np.sqrt(weights @ (BETA_GRID - mean) ** 2), rel=0.05)
+    mean = weights @ grid
+    assert belief.mean[0, 0] == pytest.approx(mean, rel=0.03)
+    assert belief.std[0, 0] == pytest.approx(np.sqrt(weights @ (grid - mean) ** 2), rel=0.05)
+
+
+def test_pooling_a_teachers_categories_matches_dense_algebra():
+    precision, seen, share = np.array([9.0, 0.5, 30.0]), np.array([-1.0, 2.0, 0.4]), np.array([0.5, 0.3, 0.2])
+    means, moments, evidence = [], [], []
+    for spread, p in CATEGORY_SPREADS.items():
+        prior = LEVEL_SPREAD**2 + spread**2 * np.eye(3)
+        covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(precision))
+        means.append(covariance @ (precision * seen))
+        moments.append(covariance + np.outer(means[-1], means[-1]))
+        evidence.append(np.log(p) + multivariate_normal.logpdf(seen, cov=prior + np.diag(1 / precision)))
+    mean = softmax(evidence) @ means
+    covariance = np.tensordot(softmax(evidence), moments, 1) - np.outer(mean, mean)
+    belief = pooled(precision[None], (precision * seen)[None])
+    np.testing.assert_allclose(belief.mean[0], 1 + mean)
+    np.testing.assert_allclose(belief.std[0] ** 2, covariance.diagonal())
+    # Doubt about the spreads is taken to move all cells one way, which errs on the wide side.
+    assert 1 <= belief.overall(share).std[0] / np.sqrt(share @ covariance @ share) < 1.2
 
 
 def from_votes_alone(answers, categories, gold=None):
     pairs, teachers = np.nonzero(~np.isnan(answers))
-    votes = Votes(pairs, teachers, categories[pairs], answers[pairs, teachers])
+    votes = Labels.checked(pairs, teachers, answers[pairs, teachers])
     unknown = np.full((answers.shape[1], categories.max() + 1), np.nan)
-    return estimate_rationality(votes, unknown, np.full(len(answers), np.nan) if gold is None else gold)
+    gold = np.full(len(answers), np.nan) if gold is None else gold
+    return estimate_rationality(votes, categories[pairs], unknown, gold[pairs])
 
 
 def test_agreement_alone_ranks_teachers_over_fifty_thin_categories():

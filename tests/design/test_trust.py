@@ -153,8 +153,8 @@ def test_judges_who_guess_outside_their_subjects_are_asked_within_them():
         subject, guesses = np.arange(2000) % 2, np.random.default_rng([seed, 1]).integers(2, size=(2000, 2))
         answers[:, 1:] = np.where(subject[:, None] == [0, 1], answers[:, 1:], guesses)
         terms = {"cost": [1, 0.05, 0.05], "trusted": [True, False, False], "categories": subject}
-        counts = next(replay(Trial(z, answers, z, terms), {}, [60], seed, by_cost=True)).model.belief.counts[1:]
-        shares.append(counts.trace() / counts.sum())
+        labels = next(replay(Trial(z, answers, z, terms), {}, [60], seed, by_cost=True)).labels
+        shares.append(np.mean((labels.teachers - 1 == subject[labels.pairs])[labels.teachers > 0]))
     assert np.mean(shares) > 0.75
 
 

@@ -22,7 +22,7 @@ def sigmoid_slope(logit: Array) -> Array:
     return tail / (1 + tail) ** 2
 
 
-def moderated(logit: Array, variance: Array) -> Array:
+def moderated(logit: Array | float, variance: Array) -> Array:
     """The log odds that are left when an uncertain logit is averaged over."""
     return logit / np.sqrt(1 + np.pi / 8 * variance)
 
@@ -32,7 +32,7 @@ def information_weight(beta: Array, margin: Array) -> Array:
     return beta**2 * sigmoid_slope(beta * margin)
 
 
-def _entropy(logit: Array, y: Array) -> Array:
+def entropy(logit: Array, y: Array) -> Array:
     return np.log1p(np.exp(-np.abs(logit))) + np.where(logit > 0, 1 - y, y) * np.abs(logit)
 
 
@@ -59,7 +59,7 @@ class Likelihood:
 
     def loss(self, margins: Array) -> float:
         logit, rest = self._logits(margins)
-        return float((self.weight * _entropy(logit, self.y)).sum() + self.centring * (rest**2).sum())
+        return float((self.weight * entropy(logit, self.y)).sum() + self.centring * (rest**2).sum())
 
     def derivatives(self, margins: Array) -> tuple[Array, Array]:
         """The loss's first and second derivative in each row's margin."""
@@ -73,7 +73,7 @@ class Likelihood:
     def losses_at(self, margins: Array) -> Array:
         """Each label's loss at several margins, [t, q] to [t, q]."""
         logit = self.beta[:, None] * margins - self.offset[:, None]
-        return self.weight[:, None] * _entropy(logit, self.y[:, None])
+        return self.weight[:, None] * entropy(logit, self.y[:, None])
 
     def left_out(self, margins: Array, fitted: Array, weights: Array, pairs: Array) -> tuple[Array, Array]:
         """Mean and variance of each label's margin as if no label on its pair had been seen.

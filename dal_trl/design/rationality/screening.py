@@ -1,14 +1,18 @@
 """Teachers who are not worth paying."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from dal_trl.design.arrays import Array
-from dal_trl.design.rationality.belief import Belief, Votes
+from dal_trl.design.labels import Labels
+from dal_trl.design.rationality.belief import Belief
 
 FEWEST_VOTES = 15
 ONE_SIDED_SHARE = 0.95
-# A teacher guesses when, with this confidence, its rationality is below this share of the best teacher's.
+# A teacher is useless when, with this confidence, its rationality is below this share of the best teacher's.
 CONFIDENCE, USELESS_SHARE = 0.9, 0.25
+# For a judge, it is when its agreement with the trusted is below this.
+USELESS_AGREEMENT = 0.15
 
 GUESSES, ONE_SIDED, WRONG = "is little better than guessing", "always picks one side", "is reliably wrong"
 UNLIKE = "follows a taste that the trusted teachers do not share"
@@ -16,38 +20,26 @@ UNLIKE = "follows a taste that the trusted teachers do not share"
 SUSPECTED = "may be guessing"
 
 
-def screen_teachers(votes: Votes, belief: Belief, category_share: Array) -> dict[int, str]:
-    """The reason against each teacher who has one. It takes a better teacher to show one up."""
-    count = len(belief.counts)
-    if count == 1:
-        return {}
-    totals = belief.counts.sum(1)
-    overall = (belief.mean * category_share).sum(1)
-    best = int(overall.argmax())
-    # Draws are the costly part, and in a crowd few have votes enough to be judged.
-    judged = np.flatnonzero((totals >= FEWEST_VOTES) & (belief.std > 1e-6).any(1))
-    reasons = one_sided(votes, judged, count)
-    for start in range(0, len(judged), 64):
-        seats = np.r_[best, judged[start : start + 64]]
-        some = belief.of_teachers(seats)
-        draws = some.overall_draws(np.broadcast_to(category_share, belief.counts.shape)[seats])
-        is_specialist = (some.quantile(0.1) > USELESS_SHARE * overall[best]).any(1)
-        for place, teacher in enumerate(seats.tolist()):
-            if teacher == best or teacher in reasons or is_specialist[place]:
-                continue
-            if (draws[:, place] < -0.1 * overall[best]).mean() > CONFIDENCE:
-                reasons[teacher] = WRONG
-            elif (draws[:, place] < USELESS_SHARE * draws[:, 0]).mean() > CONFIDENCE:
-                reasons[teacher] = GUESSES
-            elif overall[teacher] < USELESS_SHARE * overall[best]:
-                reasons[teacher] = SUSPECTED
+def screen_teachers(votes: Labels, belief: Belief, share: Array, trusted: Array, typical: float = 1) -> dict[int, str]:
+    """The reason against each teacher who has one. One category in which it is surely of use saves it."""
+    mean, error, _ = belief.overall(share)
+    best = np.where(trusted, mean, -np.inf).argmax()
+    bar = np.where(trusted, USELESS_SHARE * mean[best], USELESS_AGREEMENT * typical)
+    case = np.maximum(mean, (belief.mean - belief.std).max(1))
+    at_most = case + ndtri(CONFIDENCE) * error
+    totals = np.bincount(votes.teachers, minlength=len(mean))
+    # Where the better response is nearly always on one side, picking it is no fault.
+    sides = np.stack([np.bincount(votes.teachers, side, len(mean)) for side in (votes.y < 0.5, votes.y > 0.5)])
+    others_vary = (sides.sum(1, keepdims=True) - sides).min(0) > 0.2 * (len(votes) - totals)
+    faults = {
+        SUSPECTED: trusted & (case < bar),
+        GUESSES: trusted & (at_most < bar),
+        UNLIKE: ~trusted & (at_most < bar),
+        WRONG: at_most < -bar / 3,
+    }
+    # It takes a better teacher to show one up.
+    faults = {reason: found & ~(trusted & (mean == mean[best])) for reason, found in faults.items()}
+    faults[ONE_SIDED] = (sides.max(0) >= ONE_SIDED_SHARE * totals) & others_vary
+    is_rated = (totals >= FEWEST_VOTES) & (error > 0)
+    reasons = {seat: reason for reason, found in faults.items() for seat in np.flatnonzero(found & is_rated).tolist()}
     return dict(sorted(reasons.items()))
-
-
-def one_sided(votes: Votes, judged: Array, count: int) -> dict[int, str]:
-    """Where the better response is nearly always on one side, picking it is no fault."""
-    totals = np.bincount(votes.teacher, minlength=count)
-    for_a, for_b = (np.bincount(votes.teacher, side, count) for side in (votes.y < 0.5, votes.y > 0.5))
-    lopsided = np.maximum(for_a, for_b) >= ONE_SIDED_SHARE * totals
-    others_vary = np.minimum(for_a.sum() - for_a, for_b.sum() - for_b) > 0.2 * (totals.sum() - totals)
-    return {teacher: ONE_SIDED for teacher in judged.tolist() if lopsided[teacher] and others_vary[teacher]}

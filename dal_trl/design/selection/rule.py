@@ -9,7 +9,7 @@ import numpy as np
 from dal_trl.design.arrays import Array, check_choice
 from dal_trl.design.labels import Labels
 from dal_trl.design.rationality.model import TeacherModel
-from dal_trl.design.rationality.screening import SUSPECTED
+from dal_trl.design.rationality.screening import SUSPECTED, USELESS_AGREEMENT
 from dal_trl.design.selection.at_random import AtRandom, ForJudgesHead
 from dal_trl.design.selection.availability import NO_PICKS, Availability
 from dal_trl.design.selection.checks import Checks
@@ -23,6 +23,8 @@ GOALS = ("reward", "labels")
 LONGEST_INITIAL_DESIGN, THIN_LABELS_PER_FEATURE, DEFAULT_FOCUS = 200, 4, 0.06
 # Checks take at most this share of the spend. So do a pool's random pairs, by which its error is measured.
 RATING_SHARE, PILOT_LABELS = 0.2, 60
+# A teacher is asked about so many pairs with a known answer: the most, if it may be the best judge.
+FEWEST_CHECKS, MOST_CHECKS = 20, 150
 # Past this many random pairs, accuracy is known well enough, and only a small share more are drawn.
 ENOUGH_AT_RANDOM, LATER_SHARE = 140, 0.1
 # Pairs that signals or judges call close cannot show whether those are right, so this share of picks is unfocused.
@@ -83,7 +85,11 @@ class Batch:
     def picks(self, allowed: Array) -> Array:
         """[k, 2]: pairs and teachers, among those that are `allowed` [m]. They are counted in the availability."""
         model, rule, trusted = self.model, self.rule, self.model.setting.trusted
-        self._strategy, self._picks, self._table = STRATEGIES[rule.strategy], NO_PICKS, np.maximum(model.table, 0)
+        self._strategy, self._picks, self._table = (
+            STRATEGIES[rule.strategy],
+            NO_PICKS,
+            np.maximum(model.belief.mean, 0),
+        )
         # A tuned backbone learns each pair's verdict, so a judge is worth what it adds to that, and not to the head.
         for_labels = rule.strategy == "dual" and (rule.goal == "labels" or (rule.tuned and not trusted.all()))
         if self._strategy.chooses_teachers:
@@ -137,7 +143,7 @@ class Batch:
 
     def _by_design(self, among: Array) -> Iterator[tuple[Criterion, Array, float]]:
         rule, model, strategy, head = self.rule, self.model, self._strategy, self.model.head
-        is_learned = model.ratings.is_learned or not model.setting.trusted.all()
+        is_learned = model.setting.is_learned or model.setting.has_judges
         is_wary = is_learned and strategy.chooses_teachers and len(among) > 1
         is_known = ~np.isnan(model.setting.known).any(1)
         discounted = np.where(is_known, *DISCOUNTED_BESIDE_KNOWN) if is_known.any() else np.full(len(among), np.inf)
@@ -159,7 +165,12 @@ class Batch:
         yield criterion(rule.criterion == "i_optimal", focus), among, math.inf
 
     def _checks(self) -> Iterator[tuple[Criterion, Array, float]]:
-        setting, availability, wanted = self.model.setting, self.availability, self.model.checks_wanted
+        setting, availability = self.model.setting, self.availability
+        wanted = FEWEST_CHECKS * (np.isnan(setting.known).any(1) & (len(setting.known) > 1))
+        if setting.has_judges:
+            mean, error = self.model.verdicts.overall
+            may_be_best = mean + error >= max((mean - error).max(), USELESS_AGREEMENT)
+            wanted = np.where(may_be_best, MOST_CHECKS, FEWEST_CHECKS) * ~setting.trusted
         # Where all share the reward, a second vote on a pair was measured to teach less than a first on another.
         is_known = (availability.trusted_of_pair > 0) & ~setting.trusted.all()
         is_known[setting.gold.pairs] = True
