@@ -32,7 +32,7 @@ LOG_ODDS_OF_USE = 3.0
 
 
 class TeacherModel:
-    """`head` is the reward. `_rated` is the belief about the trusted alone, and `_own` their labels, seated likewise."""
+    """`head` is the reward. `_rated` and `_own` are the belief and the labels of the trusted, numbered apart."""
 
     def __init__(self, pool: Pool, setting: Setting) -> None:
         self.setting, self.labels, self._own, self._rated_at = setting, Labels(), Labels(), 0
@@ -110,7 +110,7 @@ class TeacherModel:
         return self._margins[self.labels.pairs, 0], variance[place]
 
     def precision_factor(self, theta: Tensor) -> Tensor:
-        """L, with L L' the precision around `theta`. It does not presume that judges or signals see any of the reward."""
+        """L, with L L' the precision around `theta`. It does not presume that judges or signals see the reward."""
         prior = self._prior.given(self._judges.hint, self.head.prior) if self._prior.has_signals else self.head.prior
         return self.head.precision_factor(theta, replace(prior, expected=self._prior.plain.expected), averaged=True)
 
