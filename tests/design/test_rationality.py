@@ -55,6 +55,15 @@ def test_a_head_that_can_fit_anything_does_not_flatter_a_guesser():
     assert learner.rationality[1] < 0.4 * learner.rationality[0]
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_head_that_foresees_nothing_does_not_set_equal_teachers_apart(seed):
+    rng, zeros = np.random.default_rng(seed), np.zeros(500, int)
+    votes = Labels.checked(np.arange(500), np.arange(500) % 5, rng.integers(2, size=500))
+    known, margins = np.full((5, 1), np.nan), (rng.normal(size=500), zeros)
+    belief = estimate_rationality(votes, zeros, known, np.full(500, np.nan), margins)
+    assert belief.mean.min() > 0.4
+
+
 def test_with_certain_margins_the_update_is_bayes_rule():
     rng = np.random.default_rng(0)
     margin = rng.normal(size=80) * 2

@@ -115,10 +115,15 @@ class _Evidence:
                 for part in (slope * along**2, surprise * along)
             )
             belief = pooled(is_learned * information, is_learned * (score + information * (table - 1)))
-            # Learned cells fit whatever scale the head has, and so hold it there. The known cells move it.
-            rescaling = ((given * score).sum() - log_scale / SCALE_DOUBT**2) / (
-                (given**2 * information).sum() + 1 / SCALE_DOUBT**2
-            )
+            # Learned cells fit whatever scale the head has, so the known ones set it. With none it follows their mean:
+            # a head that foresees nothing then shrinks, and its noise is not read as differences in skill.
+            if is_learned.all():
+                rescaling = np.log(np.abs(belief.mean).mean())
+            else:
+                firmness = 1 / SCALE_DOUBT**2
+                rescaling = ((given * score).sum() - firmness * log_scale) / (
+                    (given**2 * information).sum() + firmness
+                )
             step, spread = is_learned * (belief.mean - table), is_learned * belief.std
             table, log_scale = table + DAMPING * step.clip(-0.5, 0.5), log_scale + DAMPING * rescaling.clip(-0.5, 0.5)
             if sweep > 2 and max(np.abs(step).max(), abs(rescaling)) < 0.01:
