@@ -89,7 +89,9 @@ class ForReward:
         if self._discounted is not None:
             given = np.minimum(search.availability.load, self._discounted)
             gains = gains / (1 + given[openings.teachers] / LABELS_PER_LEAN) ** 2
-        return np.where(self._strategy.eligible(beta, openings.is_open), gains, -np.inf)
+        if self._strategy.sharpest_only:
+            gains[beta < np.where(openings.is_open, beta, -np.inf).max(1, keepdims=True)] = -np.inf
+        return gains
 
     def _gain(self, beta: Array, margin: Array, variance: Array, reach: Array | None) -> Array:
         weight = self._strategy.weights(beta, margin[:, None])

@@ -1,4 +1,7 @@
-"""The rules for choosing a pair and a teacher. Arrays are [pairs, teachers] unless they say otherwise."""
+"""The rules for choosing a pair and a teacher. docs/method.md says what each is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -6,76 +9,24 @@ from dal_trl.design.arrays import Array
 from dal_trl.design.head.likelihood import information_weight
 
 
+@dataclass(frozen=True)
 class Strategy:
-    """A pair is scored by its gain at `weights`; by default the teacher is drawn at random afterwards."""
+    """A pair is scored by its gain at `weights(beta, margin)`, and by default its teacher is drawn at random."""
 
-    scores_pairs = True
-    chooses_teachers = False
-    has_initial_design = False
-    uses_likelihood = True
-
-    def weights(self, beta: Array, margin: Array) -> Array:
-        """The w at which a pair is scored; `margin` is [pairs, 1]."""
-        return information_weight(beta, margin)
-
-    def eligible(self, beta: Array, is_open: Array) -> Array:
-        """Those of the open teachers that the rule would consider."""
-        return is_open
+    weights: Callable[[Array, Array], Array] = information_weight
+    scores_pairs: bool = True
+    chooses_teachers: bool = False
+    has_initial_design: bool = False
+    uses_likelihood: bool = True
+    sharpest_only: bool = False
 
 
-class Dual(Strategy):
-    """Pair and teacher together, by gain per cost."""
-
-    chooses_teachers = has_initial_design = True
-
-
-class Conversation(Strategy):
-    """The pair by its gain at beta = 1."""
-
-    has_initial_design = True
-
-    def weights(self, beta: Array, margin: Array) -> Array:
-        return information_weight(np.ones_like(beta), margin)
-
-
-class TeacherOnly(Strategy):
-    """A random pair, and the teacher with the largest w per cost."""
-
-    scores_pairs, chooses_teachers = False, True
-
-
-class BestTeacher(Dual):
-    """The teacher with the largest beta, and the pair by its gain with that teacher."""
-
-    def eligible(self, beta: Array, is_open: Array) -> Array:
-        return is_open & (beta == np.where(is_open, beta, -np.inf).max(1, keepdims=True))
-
-
-class Apo(Strategy):
-    """The pair with the largest z' H^-1 z (Das et al. 2024)."""
-
-    def weights(self, beta: Array, margin: Array) -> Array:
-        return np.ones_like(beta)
-
-
-class Linear(Apo):
-    """D-optimal on sum z z', whatever the labels say (Mukherjee et al. 2024)."""
-
-    uses_likelihood = False
-
-
-class Random(Strategy):
-    """A random pair and a random teacher."""
-
-    scores_pairs = False
-
-
-STRATEGIES: dict[str, Strategy] = {
-    "dual": Dual(),
-    "conversation": Conversation(),
-    "teacher": TeacherOnly(),
-    "best_teacher": BestTeacher(),
-    "apo": Apo(),
-    "linear": Linear(),
-    "random": Random(),
+STRATEGIES = {
+    "dual": Strategy(chooses_teachers=True, has_initial_design=True),
+    "conversation": Strategy(lambda beta, u: information_weight(np.ones_like(beta), u), has_initial_design=True),
+    "teacher": Strategy(scores_pairs=False, chooses_teachers=True),
+    "best_teacher": Strategy(chooses_teachers=True, has_initial_design=True, sharpest_only=True),
+    "apo": Strategy(lambda beta, _: np.ones_like(beta)),
+    "linear": Strategy(lambda beta, _: np.ones_like(beta), uses_likelihood=False),
+    "random": Strategy(scores_pairs=False),
 }
