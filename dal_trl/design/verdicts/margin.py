@@ -59,6 +59,9 @@ class TrueMargin:
         # Each coefficient after the context's moves the weights of some cells: [terms, m g].
         every = np.arange(judges * groups)
         self._moves = np.r_[seats[:, None] == every // groups, cells[:, None] == every] * 1.0
+        # What each of those terms is expected to be, as a function of (x, c): [g, terms, q + 2].
+        parts = np.c_[panel.lean, panel.load].reshape(judges, groups, -1)
+        self._terms = np.einsum("tjg,jgq->gtq", self._moves.reshape(-1, judges, groups), parts)
         kinds = np.r_[np.zeros(q, int), 2 + np.arange(len(seats)), np.ones(len(cells), int)]
         equal = (kinds > 1) * ALL_VOTES / max(len(seats), 1) ** 0.75
         mean = equal + (np.arange(len(kinds)) == 0) * head_size * (0.7 if len(seats) else 1)
@@ -112,10 +115,7 @@ class TrueMargin:
             self._by_category(w * panel.load)[category] * panel.load + w * panel.noise
         )
         # The covariance of each vote with each term of the regression.
-        moment = x.T @ x / len(x)
-        parts = np.c_[panel.lean, panel.load]
-        terms = np.einsum("tjg,jgq->gtq", self._moves.reshape(-1, *panel.shape), parts.reshape(*panel.shape, -1))
-        seen = np.c_[panel.lean @ moment, panel.load]
+        seen, terms = np.c_[panel.lean @ (x.T @ x) / len(x), panel.load], self._terms
         gradient = np.c_[
             seen[:, :-2], np.einsum("cq,ctq->ct", seen, terms[category]) + self._moves.T * panel.noise[:, None]
         ]
@@ -132,10 +132,8 @@ class TrueMargin:
 
     def _filled(self, x: Array, categories: Array, ballots: Ballots) -> Array:
         """[k, terms]: the vote that each coefficient multiplies."""
-        panel, (shared, _, alone) = self.panel, self.panel.read(x, ballots)
-        parts = np.c_[panel.lean, panel.load].reshape(*panel.shape, -1)
-        terms = np.einsum("tjg,jgq->gtq", self._moves.reshape(-1, *panel.shape), parts)
-        filled = np.einsum("ktq,kq->kt", terms[categories], np.c_[x, shared])
+        shared, _, alone = self.panel.read(x, ballots)
+        filled = np.einsum("ktq,kq->kt", self._terms[categories], np.c_[x, shared])
         np.add.at(filled, ballots.row, self._moves.T[ballots.cell] * alone[:, None])
         return filled
 
