@@ -84,15 +84,10 @@ class TeacherModel:
     @cached_property
     def verdicts(self) -> Verdicts:
         setting, rated, skill = self.setting, self._rated, np.ones(self.setting.shape)
-        # How far each is from guessing, with a category's best at 1: the head may be weak there.
-        beyond_chance = np.tanh(rated.mean / setting.typical / 2)
-        best = beyond_chance.max(0, initial=-1)
-        own = np.where(beyond_chance == best, 1, beyond_chance / np.maximum(best, 0.05))
-        if setting.has_judges and len(own):
-            # People are then taken at their word, unless they are flagged or their rationality is given.
-            flagged = screen_teachers(self._own, rated, setting.category_share, np.ones(len(own), bool))
-            own[rated.std.any(1) & ~np.isin(range(len(own)), list(flagged))] = 1
-        skill[setting.trusted] = own
+        # How far each is from guessing, with a category's best at 1 and the others given the benefit of the doubt.
+        own, best = (np.tanh(beta / setting.typical / 2) for beta in (rated.mean + rated.std, rated.mean))
+        best = best.max(0, initial=-1)
+        skill[setting.trusted] = np.where(own >= best, 1, own / np.maximum(best, 0.05))
         return Verdicts(setting, self.labels, self._margins * [setting.typical, 1], skill)
 
     @cached_property

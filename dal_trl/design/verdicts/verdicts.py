@@ -12,9 +12,8 @@ from dal_trl.design.verdicts.margin import Margins, TrueMargin
 from dal_trl.design.verdicts.panel import Ballots, Panel, signed, vote_scales
 from dal_trl.design.verdicts.prompts import within_prompts
 
-# The best trusted teacher is taken to be right this often, until other trusted votes on the same pairs say otherwise.
+# The best trusted teacher is taken to be right this often.
 TRUSTED_ACCURACY = 0.98
-TEACHER_PRIOR_VOTES, CATEGORY_PRIOR_VOTES = 6, 20
 GOLD_LOG_ODDS = 20.0
 # A margin that leaves out its pair's label leans slightly against that label. If a head's tiny logits were scaled up,
 # the regression would read the label off that lean, so they are scaled as if they had at least this size.
@@ -38,10 +37,8 @@ class Verdicts:
         self.scales = vote_scales(judged, setting.shape[0])
         voted = _thinned(np.flatnonzero(np.bincount(judged.pairs)))
         panel = Panel(self._context(voted), self._ballots(voted, judged), setting.shape, ~setting.trusted)
-        self.accuracy = prior = 0.5 + (TRUSTED_ACCURACY - 0.5) * skill.clip(-1, 1).ravel()
+        self.accuracy = 0.5 + (TRUSTED_ACCURACY - 0.5) * skill.clip(-1, 1).ravel()
         pairs = np.union1d(own.pairs, setting.gold.pairs)
-        for _ in range(10 if len(own) + len(setting.gold) > len(pairs) else 0):
-            self.accuracy = self._accuracy_given(own, pairs, prior)
         # A tie says nothing of which side wins, so it teaches nothing here.
         self._fitted = pairs = _thinned(pairs[self._said(pairs, own) != 0])
         x, y, ballots = self._context(pairs), expit(2 * self._said(pairs, own)), self._ballots(pairs, judged)
@@ -113,17 +110,6 @@ class Verdicts:
         trusted, gold = trusted.on(pairs), self.setting.gold
         said = np.bincount(np.searchsorted(pairs, trusted.pairs), self.evidence(trusted), len(pairs))
         return (said + GOLD_LOG_ODDS * looked_up(pairs, gold.pairs, 2 * gold.y - 1, 0)).round(9)
-
-    def _accuracy_given(self, trusted: Labels, pairs: Array, prior: Array) -> Array:
-        """One step of EM, on the votes that another trusted vote or gold can check."""
-        lead = self._said(pairs, trusted)[np.searchsorted(pairs, trusted.pairs)]
-        is_checked = (np.abs(lead - self.evidence(trusted)) > 1e-6) & (trusted.y != 0.5)
-        right = expit(lead * np.sign(trusted.y - 0.5))[is_checked]
-        cells, shape = self.setting.cells(trusted)[is_checked], self.setting.shape
-        votes, excess = (np.bincount(cells, w, len(prior)).reshape(shape) for w in (None, right - prior[cells]))
-        of_teacher = excess.sum(1, keepdims=True) / (votes.sum(1, keepdims=True) + TEACHER_PRIOR_VOTES)
-        change = (excess + CATEGORY_PRIOR_VOTES * of_teacher) / (votes + CATEGORY_PRIOR_VOTES)
-        return (prior + change.ravel()).clip(0.01, 0.99)
 
     def _context(self, pairs: Array) -> Array:
         return np.c_[self.heads[pairs] / self._sizes, self.setting.style(pairs), np.ones(len(pairs))]
