@@ -16,9 +16,8 @@ from dal_trl.design.labels import Labels
 from dal_trl.design.rationality.belief import Belief, pooled
 from dal_trl.design.setting import typical_rationality
 
-# tau, with its log prior: it takes evidence to give up the paper's model, in which it is 0.
-RESIDUALS = {0.0: 0.0, 1.5: -1.0, 3.0: -1.5, 6.0: -2.0}
-RESIDUAL_WITHOUT_HEAD = 2.5
+# tau, in logits. It is 0, as in the paper, unless votes that share a pair are likelier by these log odds with it.
+RESIDUAL, LOG_ODDS_AGAINST_RESIDUAL = 3.0, 1.5
 # Teachers' consensus starts as right on this many gold pairs.
 CREDIT = 5
 # The prior spread of one correction to the log of the margins' scale.
@@ -50,12 +49,12 @@ def estimate_rationality(
     cell, sign = votes.teachers * known.shape[1] + categories, np.nan_to_num(np.trunc(2 * gold - 1))
     evidence = _Evidence(votes, pair, cell, known / unit, sign, informs)
     mean, variance = margins or (np.zeros(len(votes)), np.zeros(len(votes)))
-    taus = RESIDUALS if len(pairs) < len(votes) or sign.any() else [0.0]
+    can_tell = len(pairs) < len(votes) or sign.any()
     found = {
         tau: evidence.settled(unit * _stretch(tau) * mean, (unit * _stretch(tau)) ** 2 * variance + tau**2)
-        for tau in (taus if margins else [RESIDUAL_WITHOUT_HEAD])
+        for tau in ([RESIDUAL] if not margins else [0.0, RESIDUAL] if can_tell else [0.0])
     }
-    tau = max(found, key=lambda tau: found[tau][1] + RESIDUALS.get(tau, 0))
+    tau = max(found, key=lambda tau: found[tau][1] - LOG_ODDS_AGAINST_RESIDUAL * bool(tau))
     belief = found[tau][0]
     if against_head and margins:
         kept = moderated(1, (belief.mean * tau) ** 2)
