@@ -139,10 +139,8 @@ class DualActiveLearner(Refitting):
         known = known_table(rationality, num_teachers or _count(trusted, rationality), int(categories.max()) + 1)
         gold, style = gold_labels(gold, pool.size), standard_style(style, pool.size)
         is_anchored = len(gold) > 0 or (len(known) == 1 if trusted is None else bool(host(trusted).any()))
-        trusted, exact = (
-            trusted_mask(trusted, len(known), len(gold) > 0),
-            not pool.is_large if exact is None else exact,
-        )
+        trusted = trusted_mask(trusted, len(known), len(gold) > 0)
+        exact = not pool.is_large if exact is None else exact
         setting = Setting(categories, known, trusted, gold, style, kinds, precision, mean, exact, goal, is_anchored)
         order = np.random.default_rng([seed % 2**63, 7]).choice(pool.size, min(pool.size, MOST_DRAWN), replace=False)
         drawn = order if drawn is None else indices(drawn, "drawn", pool.size)
@@ -166,10 +164,8 @@ class DualActiveLearner(Refitting):
         """
         if count < 0 or count != int(count):
             raise InputError(f"The number of queries must be a whole number, 0 or more; got {count}.")
-        availability, pending = (
-            self._availability,
-            np.array(sorted(self._outstanding.elements()), np.int64).reshape(-1, 2),
-        )
+        availability = self._availability
+        pending = np.array(sorted(self._outstanding.elements()), np.int64).reshape(-1, 2)
         availability.cost_limit = math.inf if max_cost is None else availability.spend + max_cost
         everyone, load = np.arange(len(self.trusted)), int(availability.load.sum())
         rng = np.random.default_rng([self._seed % 2**63, load, availability.queries - load])

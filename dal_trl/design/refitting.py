@@ -49,14 +49,11 @@ class Refitting(Results):
     ) -> Self:
         pairs, gold, setting = np.empty(rows.max() + 1, np.int64), self.setting.gold, self.setting
         pairs[rows] = labels.pairs
-        table, categories = (
-            np.where(self.trusted[:, None], self.model.belief.mean, setting.known),
-            self.categories[pairs],
-        )
+        table = np.where(self.trusted[:, None], self.model.belief.mean, setting.known)
         kind: Any = type(self)
         learner = kind(
             z,
-            categories,
+            self.categories[pairs],
             np.abs(table),
             prior_precision=setting.prior_precision or "auto",
             gold=looked_up(pairs, gold.pairs, gold.y),

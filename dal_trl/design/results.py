@@ -89,10 +89,8 @@ class Results:
         """With `max_error`: whether it `is_kept`, the pairs that are `left_out` of it, and about the `cost_to_go`."""
         if not self._promise:
             return None
-        said, price = (
-            self._said(),
-            float(self._availability.cost[self.trusted & (self._availability.capacity > 0)].min()),
-        )
+        said, availability = self._said(), self._availability
+        price = float(availability.cost[self.trusted & (availability.capacity > 0)].min())
         return {
             "max_error": self._promise.max_error,
             "is_kept": self._promise.is_kept(said),

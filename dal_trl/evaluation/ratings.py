@@ -46,7 +46,9 @@ def rate_teachers(table: VoteTable, z: Tensor | None = None, trusted: Any = None
         margins = learner.out_of_sample_margins()
         is_weak = rests_on_weak_head(learner.labels, margins[0], np.flatnonzero(~np.isnan(table.gold)), trusted)
     unknown = np.full((count, len(table.category_names)), np.nan)
-    belief = estimate_rationality(votes, table.categories[pairs], unknown, gold, margins, trusted[seats], False)
+    belief = estimate_rationality(
+        votes, table.categories[pairs], unknown, gold, margins, trusted[seats], against_head=False
+    )
     share = _own_shares(table)
     ratings = _ratings(table, belief.mean)
     overall, cells = (

@@ -100,10 +100,8 @@ class _Evidence:
             margin = mean + doubt * (shift - precision * mean)
             margin = np.where(gold, gold * np.sqrt(2 / np.pi * (mean**2 + variance)), margin)
             beta, unsure = (np.exp(log_scale) * part.ravel()[self.cell] for part in (table, spread))
-            logit, kept = (
-                moderated(beta * margin, beta**2 * doubt + (unsure * margin) ** 2),
-                moderated(1, beta**2 * doubt),
-            )
+            logit = moderated(beta * margin, beta**2 * doubt + (unsure * margin) ** 2)
+            kept = moderated(1, beta**2 * doubt)
             surprise, slope = weight * (y - expit(logit)), weight * sigmoid_slope(logit)
             pull, curvature = surprise * kept * beta, slope * (kept * beta) ** 2
             new = self.informs * np.stack([curvature, pull + curvature * margin]) / (1 - curvature * doubt)

@@ -59,10 +59,8 @@ class ForLabels:
     def _gains(self, pairs: Array, openings: Openings, whole: Array | None) -> Array:
         verdicts, setting = self.verdicts, self.verdicts.setting
         margins, own = verdicts.of(pairs, self.labels)
-        now, cells = (
-            (own if whole is None else whole)[:, None],
-            openings.teachers * setting.shape[1] + openings.categories,
-        )
+        now = (own if whole is None else whole)[:, None]
+        cells = openings.teachers * setting.shape[1] + openings.categories
         for_b, right = expit(now), verdicts.accuracy[cells]
         # A judge's vote moves the margin a step either way. A trusted one is wrong only as often as its teacher.
         step = verdicts.margin.step(margins, cells)

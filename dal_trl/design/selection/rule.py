@@ -85,11 +85,8 @@ class Batch:
     def picks(self, allowed: Array) -> Array:
         """[k, 2]: pairs and teachers, among those that are `allowed` [m]. They are counted in the availability."""
         model, rule, trusted = self.model, self.rule, self.model.setting.trusted
-        self._strategy, self._picks, self._table = (
-            STRATEGIES[rule.strategy],
-            NO_PICKS,
-            np.maximum(model.belief.mean, 0),
-        )
+        self._strategy, self._picks = STRATEGIES[rule.strategy], NO_PICKS
+        self._table = np.maximum(model.belief.mean, 0)
         # A tuned backbone learns each pair's verdict, so a judge is worth what it adds to that, and not to the head.
         for_labels = rule.strategy == "dual" and (rule.goal == "labels" or (rule.tuned and not trusted.all()))
         if self._strategy.chooses_teachers:
