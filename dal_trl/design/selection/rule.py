@@ -163,7 +163,7 @@ class Batch:
 
     def _checks(self) -> Iterator[tuple[Criterion, Array, float]]:
         setting, availability = self.model.setting, self.availability
-        wanted: Array = FEWEST_CHECKS * (np.isnan(setting.known).any(1) & (len(setting.known) > 1))
+        wanted = np.where(np.isnan(setting.known).any(1) & (len(setting.known) > 1), FEWEST_CHECKS, 0)
         if setting.has_judges:
             mean, error = self.model.verdicts.overall
             may_be_best = mean + error >= max((mean - error).max(), USELESS_AGREEMENT)
