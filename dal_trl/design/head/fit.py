@@ -9,7 +9,7 @@ from dal_trl.design.head.likelihood import Likelihood, fit_map
 from dal_trl.design.prior import Prior
 
 # The prior is retuned until no block's log variance would move by more than this.
-SETTLED, MOST_TURNS = 0.1, 6
+SETTLED, MOST_TURNS = 0.2, 6
 
 
 class Fit:
