@@ -6,7 +6,6 @@ import torch
 from scipy.special import expit
 
 from dal_trl import DualActiveLearner
-from dal_trl.design.head.reward_prior import LEAST_LEFT
 from dal_trl.errors import InputError
 from dal_trl.evaluation.replay import Trial, replay
 from dal_trl.evaluation.tastes import tastes_in_run
@@ -156,14 +155,3 @@ def test_judges_who_guess_outside_their_subjects_are_asked_within_them():
         labels = next(replay(Trial(z, answers, z, terms), {}, [60], seed, by_cost=True)).labels
         shares.append(np.mean((labels.teachers - 1 == subject[labels.pairs])[labels.teachers > 0]))
     assert np.mean(shares) > 0.75
-
-
-@pytest.mark.parametrize(
-    ("taste", "least", "most"),
-    [(TRUTH, LEAST_LEFT**2 - 0.02, LEAST_LEFT**2 + 0.08), (OTHER, 0.8, 1.0)],
-    ids=["fair", "unrelated"],
-)
-def test_the_features_prior_is_left_what_the_judges_do_not_explain(taste, least, most):
-    z, length, _, answers = world(0, taste)
-    prior = given(z, answers, [200, 1500], trusted=[True, False], style=length).model.head.prior
-    assert least < prior.expected[0] / DualActiveLearner(z).model.head.prior.expected[0] <= most

@@ -7,7 +7,6 @@ block for the features, one for each signal, and one for the signals within a ca
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -24,10 +23,10 @@ FEATURE, SIGNAL, SIGNAL_IN_CATEGORY = range(3)
 LOGIT_SPREAD = 1.5
 # The standard deviation of a block's log variance. A signal may be noise or upside down, so each has a long tail.
 DOUBT, SIGNAL_DOUBT = 1.0, 2.0
-# As shares of the logits' spread: how far signals may be from their equal sum, and the least left to the features.
-UNEVEN, LEAST_LEFT = 0.4, 0.5
-# The features are left the least once judges and signals give this share of the spread. b is 1, give or take so much.
-WELL_EXPLAINED, SUM_DOUBT, LEAST_HEEDED = 0.6, 0.7, 1 / 16
+# How far signals may be from their equal sum, as a share of the logits' spread. b is 1, give or take so much.
+UNEVEN, SUM_DOUBT = 0.4, 0.7
+# Signals are heeded in full once they give this share of the spread, and never less than the least.
+WELL_EXPLAINED, LEAST_HEEDED = 0.6, 1 / 16
 FLOAT32_CONDITION_LIMIT = 1e6
 
 
@@ -55,7 +54,7 @@ class RewardPrior:
         signals = np.flatnonzero(kinds == SIGNAL)
         blocks = np.where(kinds == SIGNAL, 1 + np.cumsum(kinds == SIGNAL), kinds // SIGNAL_IN_CATEGORY)
         sizes: Array = np.ones(1)
-        equal = np.zeros(pool.width)
+        equal, sample = np.zeros(pool.width), np.empty((0, pool.width))
         if self.has_signals:
             sample = host(pool.rows(pool.sample(1024), torch.float64))
             sizes = np.bincount(kinds, (sample**2).mean(0), 3)[[FEATURE, SIGNAL_IN_CATEGORY, *[SIGNAL] * len(signals)]]
@@ -70,25 +69,19 @@ class RewardPrior:
         mean = torch.from_numpy(np.zeros(pool.width) if start is None else start).to(pool.device) * pool.units
         mean = mean.float() if float32_will_do else mean
         self.plain = replace(Prior.round(mean, 1.0), blocks=blocks, variance=expected, expected=expected, doubt=doubt)
-        self._pool, self._is_signal = pool, like(kinds > 0, mean)
-        self._sum, self._left = like(equal, mean), 1.0
+        self._sum, self._of_signals = like(equal, mean), like(sample * (kinds > 0), mean)
 
-    def measure(self, judges: Hint | None, fit: Fit) -> float:
-        """From a fit that heeds the signals in full: how far to heed them, since weak ones would drown a weak head.
-
-        The features are then expected to hold what judges and signals do not explain, so a useless one takes nothing.
-        """
-        signals = fit.theta * self._is_signal
-        told = signals + judges.weight_in(fit) * judges.direction if judges else signals
-        self._left = 1 - (1 - LEAST_LEFT**2) * self._explained(told) * bool(self.plain.doubt[0])
-        return max(self._explained(signals) ** 2, LEAST_HEEDED)
+    def heed(self, theta: Tensor) -> float:
+        """How far to heed the signals, from a head that heeds them in full. Weak ones would drown a weak head."""
+        explained = float((self._of_signals @ theta).square().mean()) / (WELL_EXPLAINED * self.spread) ** 2
+        return float(np.clip(explained**2, LEAST_HEEDED, 1))
 
     def given(self, judges: Hint | None, last: Prior, heed: float = 1.0) -> Prior:
         """With the judges' head and the signals' sum, and the strengths that `last` has learned."""
         plain, hints = self.plain, [judges] if judges else []
         if self.has_signals:
             hints.append(Hint(self._sum, heed, SUM_DOUBT * heed))
-        expected = plain.expected * np.where(np.arange(len(plain.doubt)), heed**2, self._left)
+        expected = plain.expected * np.where(np.arange(len(plain.doubt)), heed**2, 1)
         return replace(
             plain,
             mean=plain.mean + sum(hint.mean * hint.direction for hint in hints),
@@ -96,11 +89,3 @@ class RewardPrior:
             expected=expected,
             variance=last.variance * expected / last.expected,
         )
-
-    def _explained(self, theta: Tensor) -> float:
-        """From 0 to 1: the variance of these logits, as a share of what counts as well explained."""
-        return min(float((self._sample @ theta).square().mean()) / (WELL_EXPLAINED * self.spread) ** 2, 1.0)
-
-    @cached_property
-    def _sample(self) -> Tensor:
-        return self._pool.rows(self._pool.sample(1024), self.plain.mean.dtype)

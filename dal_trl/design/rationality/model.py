@@ -105,9 +105,9 @@ class TeacherModel:
         return self._margins[self.labels.pairs, 0], variance[place]
 
     def precision_factor(self, theta: Tensor) -> Tensor:
-        """L, with L L' the precision around `theta`. It does not presume that judges or signals see the reward."""
+        """L, with L L' the precision around `theta`. Weak signals keep all of their doubt."""
         prior = self._prior.given(self._judges.hint, self.head.prior) if self._prior.has_signals else self.head.prior
-        return self.head.precision_factor(theta, replace(prior, expected=self._prior.plain.expected), averaged=True)
+        return self.head.precision_factor(theta, prior, averaged=True)
 
     @cached_property
     def _margins(self) -> Array:
@@ -162,7 +162,7 @@ class TeacherModel:
         labels, hint = self._gold + own, self._judges.hint
         beta = self._rated.mean[own.teachers, setting.categories[own.pairs]]
         beta = np.r_[np.full(len(self._gold), GOLD_RATIONALITY * setting.typical), beta]
-        if not (hint or self._prior.has_signals):
-            return head.learn(labels, beta)
-        head.learn(labels, beta, self._prior.given(hint, head.prior))
-        head.learn(labels, beta, self._prior.given(hint, head.prior, self._prior.measure(hint, head)))
+        prior = self._prior
+        head.learn(labels, beta, prior.given(hint, head.prior) if hint or prior.has_signals else None)
+        if prior.has_signals:
+            head.learn(labels, beta, prior.given(hint, head.prior, prior.heed(head.theta)))

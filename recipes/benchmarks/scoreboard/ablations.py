@@ -16,7 +16,6 @@ PARTS: dict[str, tuple[str, Any]] = {
     "checks": ("selection.rule.MOST_CHECKS", 20),
     "judges_head": ("rationality.judges.MOST_CARRIED", 0.0),
     "weak_signals": ("head.reward_prior.LEAST_HEEDED", 1.0),
-    "features_share": ("head.reward_prior.LEAST_LEFT", 1.0),
     "averaging": ("head.pool_head.is_affordable", lambda *_: False),
 }
 
