@@ -172,3 +172,12 @@ def test_a_careless_trusted_teacher_gives_way_to_a_careful_one():
         learner.update(seen, np.full(len(seen), teacher), votes[teacher][seen])
     split = pairs[100:][votes[0][100:] != votes[2][100:]]
     assert (np.abs(learner.verdicts().numpy()[split] - votes[0][split]) < 0.2).all()
+
+
+def test_the_judges_head_sees_a_pair_without_any_of_its_votes():
+    rng = np.random.default_rng(0)
+    z, y = rng.normal(size=(300, 150)), rng.integers(2, size=300)
+    learner = told(z, np.tile(y, (4, 1)).T, {"trusted": [True, False, False, False]}, checked=60)
+    # The features foresee nothing, but are wide enough to learn three votes a pair by heart.
+    assert abs(np.corrcoef(learner.model.verdicts.heads[:, 1], y)[0, 1]) < 0.2
+    assert np.corrcoef((torch.from_numpy(z) @ learner.theta).numpy()[60:], y[60:])[0, 1] > 0.3

@@ -40,15 +40,11 @@ class Judges:
         self._head = Head(pool, Prior.round(mean, LOGIT_SPREAD**2, DOUBT), exact=False)
 
     def learn(self, votes: Labels, verdicts: Verdicts) -> None:
-        """One row a pair, with the judges' weighted vote: what the features miss in a pair is then counted once."""
         setting = self._setting
         votes = votes[:MOST_VOTES_FOR_LABELS] if setting.goal == "labels" else votes
-        pairs, first, row = np.unique(votes.pairs, return_index=True, return_inverse=True)
-        weight, order = self._weights(verdicts).ravel()[setting.cells(votes)], np.argsort(first)
-        total = np.bincount(row, np.abs(weight)) + 1e-9
-        y = (1 + np.bincount(row, weight * signed(votes, vote_scales(votes, setting.shape[0]))) / total) / 2
-        merged = replace(votes[first], y=y, offset=np.zeros(len(pairs)))[order]
-        self._head.learn(merged, (np.bincount(row, weight**2) / total)[order])
+        y = (1 + signed(votes, vote_scales(votes, setting.shape[0]))) / 2
+        beta = self._weights(verdicts).ravel()[setting.cells(votes)]
+        self._head.learn(replace(votes, y=y, offset=np.zeros(len(y))), beta)
         mean, error = verdicts.overall
         best = np.abs(mean).argmax()
         sizes = np.minimum(CARRIED_PER_AGREEMENT * np.hypot(mean[best], [0, error[best]]), MOST_CARRIED) * self._unit
