@@ -99,7 +99,7 @@ class Results:
         }
 
     def verdicts_on(self, pairs: Array) -> Array:
-        """The same for some pairs, without a pass over a pool of pairs."""
+        """`verdicts` for some pairs, without a pass over a pool of pairs."""
         if self._pool.numbers and self._pool.size <= MOST_PAIRS_TO_LABEL:
             return host(self.verdicts())[pairs]
         with self._full_precision():

@@ -49,11 +49,12 @@ def estimate_rationality(
     cell, sign = votes.teachers * known.shape[1] + categories, np.nan_to_num(np.trunc(2 * gold - 1))
     evidence = _Evidence(votes, pair, cell, known / unit, sign, informs)
     mean, variance = margins or (np.zeros(len(votes)), np.zeros(len(votes)))
+    # Only gold, or votes that share a pair, can show a residual. With no head, it is all of the margin.
     can_tell = len(pairs) < len(votes) or sign.any()
-    found = {
-        tau: evidence.settled(unit * _stretch(tau) * mean, (unit * _stretch(tau)) ** 2 * variance + tau**2)
-        for tau in ([RESIDUAL] if not margins else [0.0, RESIDUAL] if can_tell else [0.0])
-    }
+    taus, found = [0.0, RESIDUAL] if can_tell else [0.0], {}
+    for tau in taus if margins else [RESIDUAL]:
+        scale = unit * _stretch(tau)
+        found[tau] = evidence.settled(scale * mean, scale**2 * variance + tau**2)
     tau = max(found, key=lambda tau: found[tau][1] - LOG_ODDS_AGAINST_RESIDUAL * bool(tau))
     belief = found[tau][0]
     if against_head and margins:
