@@ -181,3 +181,12 @@ def test_the_judges_head_sees_a_pair_without_any_of_its_votes():
     # The features foresee nothing, but are wide enough to learn three votes a pair by heart.
     assert abs(np.corrcoef(learner.model.verdicts.heads[:, 1], y)[0, 1]) < 0.2
     assert np.corrcoef((torch.from_numpy(z) @ learner.theta).numpy()[60:], y[60:])[0, 1] > 0.3
+
+
+def test_a_trusted_teacher_who_is_surely_wrong_is_read_backwards_in_verdicts():
+    rng = np.random.default_rng(0)
+    truth, pairs = rng.integers(2, size=200), np.arange(200)
+    learner = DualActiveLearner(rng.normal(size=(200, 2)), trusted=[True, True, True, False], goal="labels")
+    for teacher, (seen, right) in enumerate([(pairs[:100], 0.95), (pairs[:100], 0.95), (pairs, 0.1)]):
+        learner.update(seen, np.full(len(seen), teacher), ((rng.random(200) < right) == truth)[seen])
+    assert np.mean((learner.verdicts().numpy() > 0.5)[100:] == truth[100:]) > 0.8
