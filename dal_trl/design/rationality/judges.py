@@ -44,7 +44,10 @@ class Judges:
         votes = votes[:MOST_VOTES_FOR_LABELS] if setting.goal == "labels" else votes
         y = (1 + signed(votes, vote_scales(votes, setting.shape[0]))) / 2
         beta = self._weights(verdicts).ravel()[setting.cells(votes)]
-        self._head.learn(replace(votes, y=y, offset=np.zeros(len(y))), beta)
+        # Votes on one pair share what the features miss in it, so k of them count as the root of k.
+        _, pair, counts = np.unique(votes.pairs, return_inverse=True, return_counts=True)
+        weight = votes.weight / np.sqrt(counts[pair])
+        self._head.learn(replace(votes, y=y, offset=np.zeros(len(y)), weight=weight), beta)
         mean, error = verdicts.overall
         best = np.abs(mean).argmax()
         sizes = np.minimum(CARRIED_PER_AGREEMENT * np.hypot(mean[best], [0, error[best]]), MOST_CARRIED) * self._unit
