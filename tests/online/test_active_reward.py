@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -177,20 +178,24 @@ def test_with_no_label_to_go_on_from_a_failure_is_an_error(deep, tmp_path):
 
 def test_a_person_labels_on_the_page_while_it_trains(deep, tmp_path):
     def label():
-        client = client_for(tmp_path, "ann")
-        while not done.wait(0.02):
-            if task := client.get("view").json()["task"]:
-                a, b = (goodness(task[side][0]["text"]) for side in "ab")
-                client.post("answer", json={"task": task["id"], "answer": "b" if b > a else "a" if a > b else "tie"})
+        while task := client.get("view").json()["task"]:
+            a, b = (goodness(task[side][0]["text"]) for side in "ab")
+            client.post("answer", json={"task": task["id"], "answer": "b" if b > a else "a" if a > b else "tie"})
 
-    done, reward = threading.Event(), active(deep, tmp_path, [PagePerson("ann")], wait=False)
-    (person := threading.Thread(target=label, daemon=True)).start()
-    for number in range(2000):
+    def label_after(job):
+        """Only once it has ended or is stuck, so that timing does not decide which pairs are asked."""
+        while job and not wait([job], 1).done:
+            label()
+        label()
+
+    reward = active(deep, tmp_path, [PagePerson("ann")], wait=False)
+    # The first step waits for labels. A later one that did would hang here.
+    first, client = ThreadPoolExecutor(1).submit(step, reward, 0, 30), client_for(tmp_path, "ann")
+    label_after(first)
+    first.result()
+    for number in range(1, 40):
         step(reward, number, 30)
-        if reward.figures["labels"] == 60:
-            break
-    done.set()
-    person.join()
+        label_after(reward._job)
     reward.save_model()
     assert reward.summary["labels"] == 60 and correlation(reward) > 0.5
 
