@@ -76,12 +76,19 @@ def test_a_run_stops_by_itself_with_its_promise_kept_and_a_replay_agrees():
         calls.append((query.pairs, query.teachers, answers[query.pairs, query.teachers]))
         learner.update(*calls[-1])
     assert learner.promise()["is_kept"] and learner.promise()["cost_to_go"] == 0
-    assert wrong(learner, answers) <= 0.05 >= learner.label_error().high and (learner.labels.teachers == 0).sum() < 400
+    assert wrong(learner, answers) <= 0.05 >= learner.label_error().high
     again = DualActiveLearner(z, max_error=0.05, **TERMS)
     for call in calls:
         again.reserve(*call[:2])
         again.update(*call)
     assert again.verdicts().equal(learner.verdicts()) and not len(again.query(50))
+
+
+@pytest.mark.slow
+def test_a_promise_leaves_a_third_of_the_pool_to_the_judges():
+    # One run's spend is mostly the audit's luck: its standard deviation is about 60.
+    runs = [bought(DualActiveLearner(z, max_error=0.05, **TERMS), answers) for z, answers in map(world, range(16))]
+    assert np.mean([(run.labels.teachers == 0).sum() for run in runs]) < 400
 
 
 def test_when_the_money_ends_first_it_says_about_what_the_rest_would_cost():
