@@ -8,7 +8,7 @@ from tests.fixtures.interface import interface
 from tests.helpers import ROOT
 
 
-@pytest.fixture(params=["0.1", "0.2", "0.3"])
+@pytest.fixture(params=["0.1", "0.2", "0.3", "0.4"])
 def released(request):
     return json.loads((ROOT / "tests" / "fixtures" / f"interface-{request.param}.json").read_text())
 

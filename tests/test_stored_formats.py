@@ -10,6 +10,7 @@ from dal_trl import PagePerson, PessimisticReward
 from dal_trl.people.page.server import PageServer
 from dal_trl.report.page import write_report
 from tests.fixtures.make_more_runs import Paid, options, reward_of
+from tests.fixtures.make_pool_and_online_runs import LABEL_POOL, train_online
 from tests.fixtures.make_runs import PROBE, RUNS, train
 from tests.helpers import ROOT, json_lines, labels_of
 
@@ -52,3 +53,32 @@ def test_a_stored_page_keeps_its_links(more):
     server = PageServer(Path("page"), [PagePerson("me")])
     server.stop()
     assert server.links["me"].endswith(f"/{more['secret']}/")
+
+
+@pytest.fixture
+def pool_and_online(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "tests" / "fixtures" / "runs-v3-pool-and-online", tmp_path / "runs"))
+    return json.loads(Path("expected.json").read_text())
+
+
+def test_a_stored_pool_opens_whole_and_can_be_continued(pool_and_online, cli):
+    expected = pool_and_online["pool"]
+    assert labels_of("pool") == expected["labels"]
+    assert json_lines(cli("labels", "pool", "--format", "file")[1]) == expected["rows"]
+    assert "promise is kept" in write_report(["pool"]).read_text()
+
+    result = json.loads(cli(*LABEL_POOL.split())[1])
+    assert result["promise"]["is_kept"]
+    assert labels_of("pool")[: len(expected["labels"])] == expected["labels"]
+
+
+def test_a_stored_online_run_opens_whole_and_can_be_continued(pool_and_online):
+    expected = pool_and_online["online"]
+    rewards = PessimisticReward.from_pretrained("online", pessimism=1.0).rewards(*PROBE)
+    assert rewards.mean.tolist() == pytest.approx(expected["mean"], abs=1e-4)
+    assert rewards.lower.tolist() == pytest.approx(expected["lower"], abs=1e-4)
+    assert "While the policy trained" in write_report(["online"]).read_text()
+
+    train_online(30, first_seed=10)
+    assert labels_of("online")[:20] == expected["labels"]
+    assert len(labels_of("online")) == 30
