@@ -155,8 +155,9 @@ class ActiveRewardTrainer(RewardTrainer):
         self._evaluated_leads: list[Array] = []
         self._evaluates_own_set = False
 
-    def train(self, resume_from_checkpoint: str | bool | None = None, **kwargs: Any) -> TrainOutput:
+    def train(self, resume_from_checkpoint: str | bool | None = None, *more: Any, **kwargs: Any) -> TrainOutput:
         """Spend the budget and train. On an `output_dir` that holds a run, this continues it."""
+        kwargs |= dict(zip(("trial", "ignore_keys_for_eval"), more, strict=False))
         self.args.check()
         self.waiting_for = {}
         data = self._data
@@ -291,12 +292,15 @@ class ActiveRewardTrainer(RewardTrainer):
         blocking: bool = True,
         token: str | None = None,
         revision: str | None = None,
+        private: bool | None = None,
         **kwargs: Any,
     ) -> Any:
         """Save, and push what loading needs. The ledger and all text go only with `push_run_data`."""
-        args, private = self.args, {"private": kwargs.pop("private")} if "private" in kwargs else {}
+        args = self.args
         if self.hub_model_id is None:
-            self.init_hf_repo(token=token or args.hub_token, **private)
+            if private is not None:
+                args.hub_private_repo = private  # older transformers read it only from here
+            self.init_hf_repo(token=token or args.hub_token)
         self.save_model(_internal_call=True)
         if not self.is_world_process_zero():
             return None

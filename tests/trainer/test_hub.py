@@ -1,5 +1,6 @@
 """The hub gets the model, and not the data. A folder stands for the repository; nothing is pushed."""
 
+import inspect
 import shutil
 from pathlib import Path
 from types import SimpleNamespace
@@ -7,8 +8,9 @@ from types import SimpleNamespace
 import pytest
 from huggingface_hub import HfApi
 from huggingface_hub.utils import filter_repo_objects
+from trl import RewardTrainer
 
-from dal_trl import PessimisticReward, Signal, Teacher
+from dal_trl import ActiveRewardTrainer, PessimisticReward, Signal, Teacher
 from tests import tiny
 from tests.helpers import trained
 
@@ -62,3 +64,31 @@ def test_what_is_pushed_loads_and_holds_no_text_and_no_name(options, deep, hub, 
 def test_the_runs_data_goes_when_it_is_asked_for(base, hub, tmp_path):
     pushed(base, tmp_path / "rm", push_run_data=True)
     assert b"SECRET" in (hub / "ledger.sqlite").read_bytes()
+
+
+def test_the_fifth_argument_makes_the_repository_private(base, hub, tmp_path, monkeypatch):
+    asked_for = []
+
+    def create_repo(*_, private=None, **__):
+        asked_for.append(private)
+        return SimpleNamespace(repo_id="someone/rm")
+
+    monkeypatch.setattr(HfApi, "create_repo", create_repo)
+    trained(base, tmp_path / "rm", label_budget=10).push_to_hub("A message", True, None, None, True)
+    assert asked_for == [True]
+
+
+def named_places(method):
+    parameters = inspect.signature(method).parameters.values()
+    return [one.name for one in parameters if one.kind == one.POSITIONAL_OR_KEYWORD]
+
+
+def test_every_public_method_takes_by_place_what_trls_takes():
+    overridden = [name for name in vars(ActiveRewardTrainer) if name[0] != "_" and hasattr(RewardTrainer, name)]
+    assert "push_to_hub" in overridden
+    for name in overridden:
+        method = getattr(ActiveRewardTrainer, name)
+        ours = named_places(method)
+        theirs = named_places(getattr(RewardTrainer, name))
+        passes_on_the_rest = inspect.getfullargspec(method).varargs is not None
+        assert ours[: len(theirs)] == (theirs[: len(ours)] if passes_on_the_rest else theirs), name
