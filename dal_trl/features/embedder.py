@@ -152,9 +152,10 @@ class Embedder:
         # Taken afresh for each call, so that features are never those of weights that have since moved.
         if self.cache_dir is None:
             return None
-        return FeatureCache(
-            self.cache_dir, f"{self._fingerprint or backbone_fingerprint(self.model)}-{self.autocast or 'plain'}"
-        )
+        name = f"{self._fingerprint or backbone_fingerprint(self.model)}-{self.autocast or 'plain'}"
+        if architectures.is_bidirectional(self.model):
+            name += "-bidirectional"  # the file without this may hold features from under a causal mask
+        return FeatureCache(self.cache_dir, name)
 
     def _embed(self, texts: Texts, cache: FeatureCache | None, bar: tqdm) -> Tensor:
         wanted = [self._key(_encoded(text)) for text in texts]

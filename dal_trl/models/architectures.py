@@ -22,12 +22,18 @@ def allows_padding(model: Any) -> bool:
     return backbone_config(model).model_type in PADDING_MODELS
 
 
+def is_bidirectional(model: Any) -> bool:
+    """Whether the config lets a decoder's tokens see those that come after them."""
+    config = backbone_config(model).get_text_config()
+    return bool(getattr(config, "use_bidirectional_attention", False)) or not getattr(config, "is_causal", True)
+
+
 def allows_sharing(model: Any) -> bool:
     config = backbone_config(model)
     return (
         config.model_type in SHARING_MODELS
         and config._attn_implementation in ("sdpa", "eager")
-        and not getattr(config, "use_bidirectional_attention", False)
+        and not is_bidirectional(model)
         and not any(adapter.is_prompt_learning for adapter in getattr(model, "peft_config", {}).values())
     )
 

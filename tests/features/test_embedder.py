@@ -5,6 +5,7 @@ import torch
 from peft import LoraConfig, get_peft_model
 
 from dal_trl.features.embedder import Embedder
+from dal_trl.features.packed_forward import can_pack
 from dal_trl.features.packing import lay_out
 from dal_trl.models.head import find_head, has_trained_head
 from dal_trl.models.loading import load_classifier
@@ -39,6 +40,15 @@ def test_features_are_those_of_a_plain_pass_whatever_the_batch(architecture, att
             features = Embedder(model, tokens_per_batch=tokens_per_batch)(sequences())
         torch.testing.assert_close(head(features), plain, atol=1e-4, rtol=1e-4)
     assert not has_trained_head(model)
+
+
+@pytest.mark.parametrize("architecture", ["llama", "gemma2", "qwen2"])
+def test_a_decoder_that_is_not_causal_gets_its_own_features(architecture, tmp_path):
+    model, _ = load_classifier(tiny.save_model(tmp_path, architecture))
+    model.config.is_causal = False
+    plain = torch.cat([model(torch.tensor([one])).logits for one in sequences()])
+    torch.testing.assert_close(find_head(model)(Embedder(model)(sequences())), plain, atol=1e-4, rtol=1e-4)
+    assert not can_pack(model)
 
 
 def test_shared_prompts_and_repeated_texts_are_run_once(base):
