@@ -74,6 +74,7 @@ def _ratings_of_run(run: str) -> dict[str, dict[str, Any]]:
     ratings, summary = {}, summary_of(run)
     if summary.get("nobody_is_trusted"):
         logger.warning(ONLY_AGREEMENT)
+    trusted = [name for name, about in summary["teachers"].items() if about.get("trusted", True)]
     for name, about in summary["teachers"].items():
         cells = about["categories"]
         weights = [cell["labels"] or (not about["labels"]) for cell in cells.values()]
@@ -81,6 +82,8 @@ def _ratings_of_run(run: str) -> dict[str, dict[str, Any]]:
             sum(weight * cell[key] for weight, cell in zip(weights, cells.values(), strict=True)) / (sum(weights) or 1)
             for key in ("rationality", "low", "high")
         )
+        if trusted == [name]:
+            interval = [overall, overall]  # the only trusted teacher is the unit that the others are measured in
         ratings[name] = about | {"overall": overall, "interval": interval, "votes": about["labels"]}
         ratings[name]["categories"] = {category: cell["rationality"] for category, cell in cells.items()}
         ratings[name]["intervals"] = {category: [cell["low"], cell["high"]] for category, cell in cells.items()}

@@ -139,8 +139,11 @@ class Results:
 
     def rationality_interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The lower and upper ends [m, g] of central credible intervals."""
-        low, high = (self._tensor(self.model.belief.quantile((1 + side * level) / 2)) for side in (-1, 1))
-        return low, high
+        # A judge's rationality is an agreement, which lies between -1 and 1 in the trusted teachers' unit.
+        limit = np.where(self.trusted, np.inf, self.setting.typical)[:, None]
+        low = self.model.belief.quantile((1 - level) / 2).clip(-limit, limit)
+        high = self.model.belief.quantile((1 + level) / 2).clip(-limit, limit)
+        return self._tensor(low), self._tensor(high)
 
     @property
     def label_rationality(self) -> Array:

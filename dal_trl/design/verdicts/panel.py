@@ -17,6 +17,9 @@ from dal_trl.design.labels import Labels
 
 # A judge starts from this many votes of a typical one, and a category from this many of its judge's.
 JUDGE_PRIOR_VOTES, CATEGORY_PRIOR_VOTES = 10, 20
+# A margin that leaves out its pair's votes leans slightly against them. Where the contexts are nearly collinear, a
+# regression would read the vote off that lean with huge slopes. This ridge, in votes, keeps the slopes small.
+LEAN_RIDGE = 5.0
 TYPICAL_LOAD, LEAST_NOISE, SWEEPS = 0.55, 0.1, 8
 
 
@@ -68,7 +71,8 @@ class Panel:
             of_judge = (sums.sum(1) + JUDGE_PRIOR_VOTES * typical) / (votes.sum(1) + JUDGE_PRIOR_VOTES)
             moments = (sums + CATEGORY_PRIOR_VOTES * of_judge[:, None]) / (votes + CATEGORY_PRIOR_VOTES)
             moments = moments.reshape(cells, q + 2, q + 2)
-            slopes = np.linalg.solve(moments[:, :-1, :-1], moments[:, :-1, -1:])[..., 0]
+            ridge = np.diag(np.r_[np.full(q, LEAN_RIDGE), 0]) / (self.votes + CATEGORY_PRIOR_VOTES)[:, None, None]
+            slopes = np.linalg.solve(moments[:, :-1, :-1] + ridge, moments[:, :-1, -1:])[..., 0]
             self.lean, self.load = slopes[:, :q], slopes[:, q]
             self.noise = np.maximum(moments[:, -1, -1] - (slopes * moments[:, -1, :-1]).sum(1), LEAST_NOISE)
         self.load = self.load * np.repeat(is_judge, shape[1])
