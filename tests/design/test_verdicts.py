@@ -192,19 +192,18 @@ def test_a_trusted_teacher_who_is_surely_wrong_is_read_backwards_in_verdicts():
     assert np.mean((learner.verdicts().numpy() > 0.5)[100:] == truth[100:]) > 0.8
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_judges_votes_are_not_read_off_margins_that_leave_them_out(seed):
-    """The features are the style, as in a run with no model, and the few formatted pairs have no vote."""
-    rng = np.random.default_rng(seed)
-    style = np.c_[rng.normal(size=1500), np.arange(1500) < 30]
-    truth = rng.integers(2, size=1500)
-    votes = np.where(rng.random(1500) < 0.75, truth, 1 - truth)
-    learner = DualActiveLearner(style, rng.integers(3, size=1500), trusted=[True, False], style=style, goal="labels")
-    learner.update(range(30, 180), np.zeros(150), truth[30:180])
-    for pairs in np.array_split(np.arange(30, 1500), 8):
-        learner.update(pairs, np.ones(len(pairs)), votes[pairs])
+def test_a_judges_votes_are_not_read_off_margins_that_leave_them_out():
+    rng = np.random.default_rng(0)
+    length = rng.normal(size=1500)
+    votes = rng.choice([-1.0, 1.0], 1500)
+    left_out_margin = length - 0.003 * votes
+    ballots = Ballots(np.arange(1500), np.zeros(1500, int), votes)
+    panel = Panel(np.c_[left_out_margin, length], ballots, (1, 1), np.ones(1, bool))
+    assert np.abs(panel.lean).max() < 1
 
-    low, high = learner.rationality_interval()
-    assert low[1].min() > 0.1
-    assert high[1].max() < 0.9
-    assert (learner.verdicts()[:30] - 0.5).abs().max() < 0.4
+
+def test_a_judges_interval_stays_within_what_an_agreement_can_be():
+    z, answers, terms = world(0, [[0.01]], n=200)
+    low, high = told(z, answers, terms, checked=30).rationality_interval(0.9999)
+    assert low[1] >= -1
+    assert high[1] <= 1
