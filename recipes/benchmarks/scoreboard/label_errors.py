@@ -17,7 +17,8 @@ from dal_trl.evaluation.replay import Trial, replay
 from recipes.benchmarks.scoreboard.data import JUDGES, OURS, Data, Row
 from recipes.benchmarks.scoreboard.pool_labels import JUDGE_COST, VotedPool, real_pool, strong_among_weak
 
-LARGE, SMALL = 2000, 350
+LARGE, SMALL, TINY = 2000, 350, 100
+SLIP_RATE = 0.03
 BARGAIN, BEST_JUDGE, CLEANLAB, AS_GIVEN = "BARGAIN", "the best judge alone", "cleanlab's ranking", "as given"
 MakePool = Callable[[Data, int], VotedPool]
 
@@ -31,8 +32,39 @@ def with_sure_truth(name: str, judges: str, pairs: int | None, is_fooled: bool, 
     return replace(pool, answers=answers)
 
 
-def overruled(pool: VotedPool, for_b: np.ndarray) -> float:
-    return float(((1 - hits((for_b - 0.5) * (pool.answers[:, 0] - 0.5))) * (pool.answers[:, 0] != 0.5)).mean())
+def with_slips(name: str, pairs: int, data: Data, seed: int) -> VotedPool:
+    """Simulated slips: the trusted teacher gives the sure answer, but presses the wrong key now and then."""
+    pool = with_sure_truth(name, JUDGES[name], pairs, False, data, seed)
+    return _slipping(pool, seed)
+
+
+def easy_with_slips(data: Data, seed: int) -> VotedPool:
+    """Simulated, as in docs/labels.md: a file that is four fifths right, and a judge who is right or says tie."""
+    rng = np.random.default_rng([seed, 9])
+    truth = rng.choice([-1.0, 1.0], TINY)
+    file_labels = np.where(rng.random(TINY) < 0.2, -truth, truth)
+    judge = np.where(rng.random(TINY) < 0.2, 0, truth)
+    z = rng.normal(size=(TINY, 1))
+    answers = hits(np.c_[truth, file_labels, judge])
+    return _slipping(VotedPool(torch.from_numpy(z), answers, truth, z, np.zeros(TINY, int)), seed)
+
+
+def _slipping(pool: VotedPool, seed: int) -> VotedPool:
+    slips = np.random.default_rng([seed, 10]).random(len(pool.answers)) < SLIP_RATE
+    answers = pool.answers.copy()
+    answers[slips, 0] = 1 - answers[slips, 0]
+    return replace(pool, answers=answers)
+
+
+def overruled(pool: VotedPool, for_b: np.ndarray, asked: np.ndarray) -> float:
+    """The share of the rows that are written. Those that the trusted teacher was `asked` and called a tie are not."""
+    is_tie = pool.answers[:, 0] == 0.5
+    is_wrong = 1 - hits((for_b - 0.5) * (pool.answers[:, 0] - 0.5))
+    return float(is_wrong[~is_tie].sum() / (len(is_tie) - is_tie[asked].sum()))
+
+
+def _checked_by(learner: DualActiveLearner) -> np.ndarray:
+    return learner.labels.pairs[learner.labels.teachers == 0]
 
 
 @cache
@@ -40,13 +72,19 @@ def _measured(make_pool: MakePool, data: Data, seed: int) -> tuple[float, dict[s
     """The true error, the measured one, and that of the best judge in hindsight."""
     pool = make_pool(data, seed)
     learner, votes = pool.labelled(seed), np.nan_to_num(pool.answers[:, 1:], nan=0.5)
-    best = min(overruled(pool, column) for column in votes.T)
-    return overruled(pool, host(learner.verdicts())), learner.label_error() or {}, best
+    best = min(overruled(pool, column, _checked_by(learner)) for column in votes.T)
+    return overruled(pool, host(learner.verdicts()), _checked_by(learner)), learner.label_error() or {}, best
 
 
 def covers(make_pool: MakePool, data: Data, arm: str, seed: int) -> float:
     true, found, _ = _measured(make_pool, data, seed)
     return 100.0 * (found["low"] <= true <= found["high"])
+
+
+def closeness(make_pool: MakePool, data: Data, arm: str, seed: int) -> float:
+    """100 less the points by which the measured error misses the true one."""
+    true, found, _ = _measured(make_pool, data, seed)
+    return 100 * (1 - abs(found["value"] - true))
 
 
 def over_the_best_judge(make_pool: MakePool, data: Data, arm: str, seed: int) -> float:
@@ -61,7 +99,8 @@ def _promised(make_pool: MakePool, allowed: float, data: Data, arm: str, seed: i
     if arm == BARGAIN:
         return _bargain(pool, allowed, seed)
     learner = pool.labelled(seed, 2.0 * len(pool.z), max_error=allowed)
-    return pool.cost[learner.labels.teachers].sum() / len(pool.z), overruled(pool, host(learner.verdicts()))
+    spend = pool.cost[learner.labels.teachers].sum() / len(pool.z)
+    return spend, overruled(pool, host(learner.verdicts()), _checked_by(learner))
 
 
 def saved(make_pool: MakePool, allowed: float, data: Data, arm: str, seed: int) -> float:
@@ -92,7 +131,7 @@ def _bargain(pool: VotedPool, allowed: float, seed: int) -> tuple[float, float]:
         method = BARGAIN_A(Judges(), Trusted(), target=1 - allowed, delta=0.05, seed=seed)
         found = np.array(method.process(list(range(len(lead)))), float)
     spend = len(asked) + JUDGE_COST * (~np.isnan(pool.answers[:, 1:])).sum()
-    return spend / len(lead), overruled(pool, found)
+    return spend / len(lead), overruled(pool, found, np.array(sorted(asked), int))
 
 
 def cleaned(name: str, labeller: str | None, data: Data, arm: str, seed: int) -> float:
@@ -156,6 +195,15 @@ ERROR_ROWS.append(
         20,
     )
 )
+for title, needs, pool, seeds in [
+    ("simulated, 100 easy pairs", None, easy_with_slips, 100),
+    ("RewardBench, 100 pairs", "rewardbench", partial(with_slips, "rewardbench", TINY), 100),
+    ("RewardBench, 350 pairs", "rewardbench", partial(with_slips, "rewardbench", SMALL), 40),
+]:
+    ERROR_ROWS += [
+        Row(f"{title}, slips: covered", needs, partial(covers, pool), (), seeds),
+        Row(f"{title}, slips: closeness", needs, partial(closeness, pool), (), seeds),
+    ]
 CLEANING_ROWS = [
     Row(title, name, partial(cleaned, name, labeller), (CLEANLAB, AS_GIVEN), 6)
     for title, name, labeller in [
