@@ -82,6 +82,8 @@ class DualActiveLearner(Refitting):
         tuned: whether a backbone learns from the labels. Beside judges, queries are then chosen as for "labels".
         max_error: with goal="labels", queries end once at most this share of the verdicts would be overruled by the
             trusted teachers, with 95% confidence.
+        copies: [n], how many rows of a file each pair stands for; by default 1. Shares of wrong verdicts count rows.
+        min_confidence: rows below it will not be used, so `max_error` must hold without them.
     """
 
     def __init__(
@@ -117,6 +119,8 @@ class DualActiveLearner(Refitting):
         drawn: Any = None,
         tuned: bool = False,
         max_error: float | None = None,
+        copies: Any = None,
+        min_confidence: float = 0.5,
     ) -> None:
         precision, pool = given_precision(prior_precision), pool_of(z, group or Group(), feature_scale)
         tuned = tuned and pool.size <= MOST_PAIRS_TO_LABEL
@@ -141,14 +145,31 @@ class DualActiveLearner(Refitting):
         is_anchored = len(gold) > 0 or (len(known) == 1 if trusted is None else bool(host(trusted).any()))
         trusted = trusted_mask(trusted, len(known), len(gold) > 0)
         exact = not pool.is_large if exact is None else exact
-        setting = Setting(categories, known, trusted, gold, style, kinds, precision, mean, exact, goal, is_anchored)
+        copies = np.broadcast_to(1, pool.size) if copies is None else indices(copies, "copies")
+        if len(copies) != pool.size:
+            raise InputError(f"`copies` has {len(copies)} entries for {pool.size} pairs. Give one each.")
+        setting = Setting(
+            categories,
+            known,
+            trusted,
+            gold,
+            style,
+            kinds,
+            precision,
+            mean,
+            exact,
+            goal,
+            is_anchored,
+            copies,
+            min_confidence,
+        )
         order = np.random.default_rng([seed % 2**63, 7]).choice(pool.size, min(pool.size, MOST_DRAWN), replace=False)
         drawn = order if drawn is None else indices(drawn, "drawn", pool.size)
         availability = Availability(setting, repeats, cost, capacity, available)
         if max_error is not None:
             check_max_error(max_error, goal, strategy, repeats, tuned)
             _check_promise(setting, availability, pool)
-        promise = None if max_error is None else Promise(max_error, availability, seed)
+        promise = None if max_error is None else Promise(max_error, availability, seed, setting)
         super().__init__(pool, setting, availability, drawn, promise)
         self._scores_pairs = STRATEGIES[strategy].scores_pairs
         self.initial_design, self._seed = self._rule.initial_labels(pool.width), seed

@@ -55,9 +55,8 @@ class Results:
 
         Once `max_error` is promised, these are the verdicts that the promise is about.
         """
-        if self._promise and self._promise.audit and self._promise.is_kept(said := self._said()):
-            return self._tensor(expit(np.where(np.nan_to_num(said) != 0, said, self._promise.audit.log_odds)))
-        return self._tensor(expit(self._log_odds()))
+        promised = self._promised_log_odds()
+        return self._tensor(expit(self._log_odds() if promised is None else promised))
 
     def label_error(self) -> Share | None:
         """The share of the verdicts that the trusted teachers would overrule: `value`, and `low` and `high` for 90%.
@@ -69,12 +68,15 @@ class Results:
         said = self._said()
         if self._promise and self._promise.is_kept(said) and (found := self._promise.error(said)):
             return found
-        drawn = self._drawn_and_answered(said)
+        drawn, copies = self._drawn_and_answered(said), self.setting.copies
+        unchecked, decided = np.flatnonzero(np.isnan(said)), np.flatnonzero(np.nan_to_num(said))
         with self._full_precision():
-            unchecked = self.model.verdicts.log_odds(np.flatnonzero(np.isnan(said)), self.labels)
+            doubt = np.repeat(expit(-np.abs(self.model.verdicts.log_odds(unchecked, self.labels))), copies[unchecked])
             before = self.model.verdicts.unseen(drawn, self.labels)
+            is_against = self.model.verdicts.log_odds(decided, self.labels) * said[decided] < 0
         is_wrong = (said[drawn] != 0) * (1 - np.sign(before * said[drawn])) / 2
-        return measured_error(expit(-np.abs(unchecked)), expit(-np.abs(before)), is_wrong, len(said))
+        size, known_wrong = int(copies[said != 0].sum()), float(copies[decided][is_against].sum())
+        return measured_error(doubt, expit(-np.abs(before)), is_wrong, size, copies[drawn], known_wrong)
 
     def best_judge_error(self) -> tuple[int, Share] | None:
         """The judge who is rated best, and the same share for its votes alone. Its tie is half an error."""
@@ -100,6 +102,8 @@ class Results:
 
     def verdicts_on(self, pairs: Array) -> Array:
         """`verdicts` for some pairs, without a pass over a pool of pairs."""
+        if (promised := self._promised_log_odds()) is not None:
+            return expit(promised[pairs])
         if self._pool.numbers and self._pool.size <= MOST_PAIRS_TO_LABEL:
             return host(self.verdicts())[pairs]
         with self._full_precision():
@@ -200,11 +204,16 @@ class Results:
         with self._full_precision():
             return self.model.verdicts.of_pool(self.labels, self._pool.numbers)[0]
 
+    def _promised_log_odds(self) -> Array | None:
+        if not (self._promise and self._promise.audit and self._promise.is_kept(said := self._said())):
+            return None
+        return np.where(np.nan_to_num(said) != 0, said, self._promise.audit.log_odds)
+
     def _said(self) -> Array:
         return self.model.verdicts.said(self.labels)
 
     def _drawn_and_answered(self, said: Array) -> Array:
-        return np.sort((drawn := self.random_pairs)[~np.isnan(said[drawn])])
+        return np.sort((drawn := self.random_pairs)[~np.isnan(said[drawn]) & (self.setting.copies[drawn] > 0)])
 
     @property
     def random_pairs(self) -> Array:

@@ -31,6 +31,8 @@ class Setting:
     exact: bool
     goal: str
     is_anchored: bool
+    copies: Array
+    min_confidence: float
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from scipy.special import expit, logit
 from dal_trl.data.formats.columns import tidy
 from dal_trl.data.records import Record
 from dal_trl.design.arrays import host
+from dal_trl.design.audit.promise import COIN_TOSS
 from dal_trl.design.verdicts.verdicts import TRUSTED_ACCURACY
 from dal_trl.evaluation.pool_labels import LEVEL
 from dal_trl.labelling.past import PastRun
@@ -20,8 +21,6 @@ from dal_trl.report.pool_state import PoolRow, votes_by_pair
 
 logger = logging.getLogger(__name__)
 
-# A verdict that no vote supports is no label below this confidence.
-COIN_TOSS = 0.55
 _SIDE = re.compile("chosen|rejected", re.IGNORECASE)
 
 

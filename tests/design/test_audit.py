@@ -58,9 +58,10 @@ def test_the_promise_is_broken_in_5_per_cent_of_audits_wherever_the_errors_lie(e
     truth = np.where(np.isin(range(500), places[errors]), -4.0, 4.0)
     for seed in rng.integers(2**32, size=1000).tolist():
         promise, said = (
-            Promise(0.05, Availability(setting, "other_teacher", None, None, None), seed),
+            Promise(0.05, Availability(setting, "other_teacher", None, None, None), seed, setting),
             np.full(500, np.nan),
         )
+        said[-60:] = truth[-60:]  # a plan sets fewer rows aside for ties once it has seen some answers
         promise.consider(log_odds, said)
         while len(wanted := promise.wanted(said)[:60]):
             said[wanted] = truth[wanted]
@@ -141,3 +142,53 @@ def test_with_nobody_trusted_it_cannot_be_measured():
 def test_bad_settings(settings, message):
     with pytest.raises(InputError, match=message):
         DualActiveLearner(**{"z": torch.ones(9, 2), "max_error": 0.1, **TERMS} | settings)
+
+
+def test_one_slip_does_not_carry_a_stratum():
+    unchecked = np.linspace(0.001, 0.03, 60)
+    doubt = np.array([0.002, 0.2, 0.3, 0.3, 0.1, 0.25, 0.02, 0.1])
+    slip_on_the_only_sure_pair = np.eye(8)[0]
+    found = measured_error(unchecked, doubt, slip_on_the_only_sure_pair, 100)
+    assert found.value < 0.05
+    assert found.low <= 0.01
+
+
+@pytest.mark.parametrize("true_error", [0.02, 0.25, 0.6])
+def test_the_interval_covers_from_a_handful_of_pairs_under_a_blind_model(true_error):
+    rng = np.random.default_rng(0)
+    covered = []
+    for _ in range(500):
+        doubt = rng.beta(1, 30, 108)
+        is_wrong = rng.random(108) < true_error
+        found = measured_error(doubt[8:], doubt[:8], is_wrong[:8], 100)
+        covered.append(found.low <= is_wrong[8:].mean() <= found.high)
+    assert np.mean(covered) > 0.86
+
+
+def test_verdicts_on_some_pairs_are_those_that_were_promised():
+    z, answers = world(0)
+    learner = bought(DualActiveLearner(z, max_error=0.05, **TERMS), answers)
+    np.testing.assert_allclose(learner.verdicts_on(np.arange(600)), learner.verdicts())
+
+
+def test_a_trusted_answer_that_the_verdict_goes_against_counts_as_an_error():
+    rng = np.random.default_rng(0)
+    truth = rng.integers(2, size=200)
+    learner = DualActiveLearner(rng.normal(size=(200, 2)), trusted=[True, True, True, False], goal="labels")
+    for teacher, (count, right) in enumerate([(100, 0.95), (100, 0.95), (200, 0.1)]):
+        votes = (rng.random(200) < right) == truth
+        learner.update(range(count), [teacher] * count, votes[:count])
+    goes_against = (learner.verdicts().numpy() > 0.5)[100:] != votes[100:]
+    assert goes_against.mean() > 0.9
+    assert learner.label_error().value >= goes_against.sum() / 200
+
+
+def test_features_that_mislead_do_not_turn_a_trusted_answer_round():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(400, 1))
+    categories = rng.random(400) < 0.3
+    truth = (z[:, 0] > 0) != categories
+    for goal in ("labels", "reward"):
+        learner = DualActiveLearner(z, categories, trusted=[True, True, False], goal=goal)
+        learner.update(range(400), np.where(np.arange(400) < 380, 0, 1), truth)
+        assert ((learner.verdicts().numpy() > 0.5) == truth).all()

@@ -83,7 +83,9 @@ class TeacherModel:
 
     @cached_property
     def verdicts(self) -> Verdicts:
-        setting, rated, skill = self.setting, self._rated, np.ones(self.setting.shape)
+        setting, skill = self.setting, np.ones(self.setting.shape)
+        # Features can mislead, so only other trusted teachers and gold may take from a trusted teacher's word.
+        rated = self._rated_by_agreement() if setting.is_anchored and self._has_rivals else self._rated
         # How far each is from guessing, with a category's best at 1 and the others given the benefit of the doubt.
         own, best = (np.tanh(beta / setting.typical / 2) for beta in (rated.mean + rated.std, rated.mean))
         best = best.max(0, initial=-1)
@@ -132,6 +134,9 @@ class TeacherModel:
         if not setting.is_learned:
             self._rated = Belief(np.nan_to_num(known, nan=1.0), np.zeros(known.shape), np.zeros(known.shape))
             return
+        if setting.goal == "labels" and setting.is_anchored and self._has_rivals:
+            self._rated = self._rated_by_agreement()
+            return
         self._rated = estimate_rationality(own, categories, known, gold, (mean, variance))
         # A head first taught by a wrong teacher makes the good ones look wrong. Most teachers are not, and known
         # teachers and gold are not: if the mirror image is likelier, the head is turned round.
@@ -144,6 +149,15 @@ class TeacherModel:
         if anchored + LOG_ODDS_OF_USE * np.tanh(overall[is_rated] / error[is_rated]).sum() < -2:
             self._before[:, 0] *= -1
             self._rated = estimate_rationality(own, categories, known, gold, (-mean, variance))
+
+    @property
+    def _has_rivals(self) -> bool:
+        return self.setting.is_learned and self.setting.trusted.sum() > 1
+
+    def _rated_by_agreement(self) -> Belief:
+        setting, own = self.setting, self._own
+        gold = looked_up(own.pairs, setting.gold.pairs, setting.gold.y)
+        return estimate_rationality(own, setting.categories[own.pairs], setting.known[setting.trusted], gold)
 
     def _start(self, pool: Pool, mean: Array | None, verdicts: Verdicts | None = None) -> None:
         setting = self.setting

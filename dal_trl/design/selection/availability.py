@@ -72,6 +72,10 @@ class Availability:
         return int(self.load.sum() + self._passes.sum())
 
     @property
+    def trusted_passes(self) -> int:
+        return int(self._passes[self.trusted].sum())
+
+    @property
     def chunk(self) -> int:
         """How many pairs to look at in one go."""
         return max(CHUNK_ELEMENTS // self._allowed.shape[1], 1)

@@ -37,7 +37,11 @@ class ForLabels:
     def shortlist(self, search: Search, wanted: int, pending: Array) -> Shortlist:
         numbers, size, trusted = search.pool.numbers, search.pool.size, self.verdicts.setting.trusted
         whole, relevance = self.verdicts.of_pool(self.labels, numbers) if numbers else (None, np.ones(size))
-        relevance = relevance * IN_HAND ** np.bincount(pending[:, 0], minlength=size).clip(max=3)
+        relevance = (
+            relevance
+            * self.verdicts.setting.copies
+            * IN_HAND ** np.bincount(pending[:, 0], minlength=size).clip(max=3)
+        )
         decided, given = (np.bincount(self.labels.teachers, w, len(trusted)) for w in (self.labels.y != 0.5, None))
         decisive = np.where(trusted, (decided + 1) / (given + 1), 1)
 

@@ -90,15 +90,18 @@ class Verdicts:
         return moderated(margins.mean - looked_up(pairs, self._fitted, self.margin.own_part, 0), margins.variance)
 
     def said(self, labels: Labels) -> Array:
-        """[n]: the log odds from trusted votes and gold alone: 0 for a tie, and NaN where there is none."""
+        """[n]: the log odds from trusted votes and gold alone: 0 for a tie, and NaN where there is none.
+
+        The votes count as they were given, however their teachers are rated: this is what verdicts are audited by.
+        """
         trusted, said = labels[self.setting.trusted[labels.teachers]], np.full(len(self.setting.categories), np.nan)
         pairs = np.union1d(trusted.pairs, self.setting.gold.pairs)
-        said[pairs] = self._said(pairs, trusted)
+        said[pairs] = self._said(pairs, trusted, as_given=True)
         return said
 
-    def evidence(self, labels: Labels) -> Array:
+    def evidence(self, labels: Labels, as_given: bool = False) -> Array:
         """The log odds for b that each trusted vote adds."""
-        right = self.accuracy[self.setting.cells(labels)]
+        right = TRUSTED_ACCURACY if as_given else self.accuracy[self.setting.cells(labels)]
         for_b = right * labels.y + (1 - right) * (1 - labels.y)
         return labels.weight * np.log(for_b / (1 - for_b))
 
@@ -106,9 +109,9 @@ class Verdicts:
         chunks = np.array_split(pairs, len(pairs) // CHUNK + 1)
         return np.concatenate([self.of(some, labels)[0].log_odds for some in chunks])
 
-    def _said(self, pairs: Array, trusted: Labels) -> Array:
+    def _said(self, pairs: Array, trusted: Labels, as_given: bool = False) -> Array:
         trusted, gold = trusted.on(pairs), self.setting.gold
-        said = np.bincount(np.searchsorted(pairs, trusted.pairs), self.evidence(trusted), len(pairs))
+        said = np.bincount(np.searchsorted(pairs, trusted.pairs), self.evidence(trusted, as_given), len(pairs))
         return (said + GOLD_LOG_ODDS * looked_up(pairs, gold.pairs, 2 * gold.y - 1, 0)).round(9)
 
     def _context(self, pairs: Array) -> Array:
