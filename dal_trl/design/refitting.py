@@ -34,21 +34,24 @@ class Refitting(Results):
 
     def refitted(self, z: Any, feature_scale: Any = None) -> Self:
         """A learner of these labels alone, on other features: `z` has a row for each of `labelled_pairs`."""
-        rows = np.searchsorted(self.labelled_pairs, self.labels.pairs)
-        return self._of_labels(self.labels, rows, z, feature_scale, self._pool.group, None)
+        return self._of_labels(self.labels, self.labelled_pairs, z, feature_scale, self._pool.group, None)
 
-    def theta_from(self, kept: Array) -> Tensor:
-        """The head that the labels marked in `kept` would give by themselves, in float64."""
+    def theta_from(self, kept: Array, kept_gold: Array | None = None) -> Tensor:
+        """The head that the labels marked in `kept` would give by themselves, in float64.
+
+        `kept_gold` marks those of `gold_pairs` that it may use; by default, all but the pairs that are left out.
+        """
         labels, pool = self.labels[kept], self._pool
-        pairs, rows = np.unique(labels.pairs, return_inverse=True)
+        if kept_gold is None:
+            kept_gold = ~np.isin(self.gold_pairs, np.setdiff1d(self.labels.pairs, labels.pairs))
+        pairs = np.union1d(labels.pairs, self.gold_pairs[kept_gold])
         z = pool.rows(pairs, torch.float64) * pool.units
-        return self._of_labels(labels, rows, z, pool.units, Group(), self.prior_mean).theta
+        return self._of_labels(labels, pairs, z, pool.units / pool.scale, Group(), self.prior_mean).theta
 
     def _of_labels(
-        self, labels: Labels, rows: Array, z: Any, feature_scale: Any, group: Group, prior_mean: Array | None
+        self, labels: Labels, pairs: Array, z: Any, feature_scale: Any, group: Group, prior_mean: Array | None
     ) -> Self:
-        pairs, gold, setting = np.empty(rows.max() + 1, np.int64), self.setting.gold, self.setting
-        pairs[rows] = labels.pairs
+        gold, setting = self.setting.gold, self.setting
         table = np.where(self.trusted[:, None], self.model.belief.mean, setting.known)
         kind: Any = type(self)
         learner = kind(
@@ -65,7 +68,8 @@ class Refitting(Results):
             prior_mean=prior_mean,
         )
         y = np.where(table.ravel()[setting.cells(labels)] < 0, 1 - labels.y, labels.y)
-        learner.update(rows, labels.teachers, y, weight=labels.weight)
+        margin = labels.offset / np.where(labels.y == 0.5, 1, 2 * labels.y - 1)
+        learner.update(np.searchsorted(pairs, labels.pairs), labels.teachers, y, margin=margin, weight=labels.weight)
         return learner
 
     def training_targets(self) -> tuple[Array, Array, Array]:

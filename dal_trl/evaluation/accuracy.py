@@ -45,7 +45,8 @@ def cross_validated_leads(learner: DualActiveLearner, pairs: Array, prompts_of: 
     z, leads = learner.findings.z(pairs), np.zeros(len(pairs))
     for held in np.array_split(distinct, min(folds, len(distinct))):
         if (kept := is_used & ~np.isin(prompts, held)).any():
-            leads[np.isin(own, held)] = (z @ host(learner.theta_from(kept)))[np.isin(own, held)]
+            theta = learner.theta_from(kept, ~np.isin(prompts_of(learner.gold_pairs), held))
+            leads[np.isin(own, held)] = (z @ host(theta))[np.isin(own, held)]
     return leads
 
 

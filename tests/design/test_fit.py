@@ -163,3 +163,30 @@ def test_a_callers_autocast_changes_nothing(settings):
             learner = fitted(z.float(), (z[:60, 0] > 0).double(), exact=False, num_teachers=2, **settings)
             found.append((learner.query(10).pairs.tolist(), learner.posterior.std(z).tolist()))
     assert found[0] == found[1]
+
+
+REFIT_SETTINGS = {
+    "a given prior": {},
+    "a feature scale": {"feature_scale": np.linspace(0.5, 4, 40)},
+    "a prior mean": {"prior_mean": np.full(40, 0.01)},
+    "gold on other pairs": {
+        "trusted": [True, False],
+        "rationality": [1, np.nan],
+        "gold": np.r_[[np.nan] * 300, [1] * 50],
+    },
+}
+
+
+@pytest.mark.parametrize("margin", [None, 2.0])
+@pytest.mark.parametrize("name", REFIT_SETTINGS)
+def test_a_head_that_is_refitted_to_all_of_its_labels_is_the_same_head(name, margin):
+    rng = np.random.default_rng(0)
+    z = 30 * rng.normal(size=(350, 40))
+    y = z[:300, 0] / 10 + rng.logistic(size=300) > 0
+    settings = {"rationality": 1.0, "prior_precision": 1000.0} | REFIT_SETTINGS[name]
+    learner = DualActiveLearner(z, **settings)
+    learner.update(range(300), np.zeros(300), y, margin=margin)
+
+    torch.testing.assert_close(learner.theta_from(np.ones(300, bool)), learner.theta)
+    if not {"prior_mean", "gold"} & settings.keys():
+        torch.testing.assert_close(learner.refitted(z[:300], settings.get("feature_scale")).theta, learner.theta)
