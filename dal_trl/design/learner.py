@@ -64,12 +64,13 @@ class DualActiveLearner(Refitting):
         cost, capacity: [m]. Selection is by gain per cost.
         available: [n, m] booleans, or a scipy sparse matrix: who can be asked about what.
         gold: [n], 1 where b is known to be better, 0 where a is, else NaN. It rates teachers, and trains
-            the reward only where `trusted` leaves someone out.
+            the reward unless every teacher is trusted.
         prior_mean: [d], a head to start from.
         exact: float64, with H rebuilt every round. By default, for all but large pools.
         label_budget: the labels planned in all. It is accepted for older programs, and changes nothing.
         trusted: [m] booleans. The reward follows these teachers and gold; each of the others may have a taste of its
-            own. By default, or with all trusted, or with none and no gold, everyone shares one reward.
+            own. With all trusted, or with none and no gold, everyone shares one reward. By default nobody is, unless
+            `rationality` is given in full, or the pool is to be labelled by its only teacher or under `max_error`.
         style: [n, s], b minus a in what an untrusted teacher may have a taste for, such as length; or a function
             that gives those rows for an array of pairs.
         tie_tolerance: gains this close, relatively, are a tie and are ordered at random.
@@ -143,6 +144,9 @@ class DualActiveLearner(Refitting):
         known = known_table(rationality, num_teachers or _count(trusted, rationality), int(categories.max()) + 1)
         gold, style = gold_labels(gold, pool.size), standard_style(style, pool.size)
         is_anchored = len(gold) > 0 or (len(known) == 1 if trusted is None else bool(host(trusted).any()))
+        is_one_voice = max_error is not None or (goal == "labels" and len(known) == 1)
+        if trusted is None and len(gold) and np.isnan(known).any() and not is_one_voice:
+            trusted = np.zeros(len(known), bool)
         trusted = trusted_mask(trusted, len(known), len(gold) > 0)
         exact = not pool.is_large if exact is None else exact
         copies = np.broadcast_to(1, pool.size) if copies is None else indices(copies, "copies")

@@ -76,12 +76,14 @@ def test_with_everyone_or_no_one_trusted_the_papers_model_holds(trusted):
     assert told.theta.equal(plain.theta) and told.query(20).pairs.equal(plain.query(20).pairs)
 
 
-def test_gold_is_trusted():
+@pytest.mark.parametrize("trusted", [[False], None])
+def test_gold_is_trusted(trusted):
     z, length, truth, answers = world(0, OTHER)
     gold = np.where(np.arange(3000) >= 2850, truth > 0, np.nan)
-    learner = DualActiveLearner(z, trusted=[False], style=length, gold=gold)
+    learner = DualActiveLearner(z, trusted=trusted, style=length, gold=gold)
     learner.update(range(1500, 3000), [0] * 1500, answers[1500:, 1])
-    assert accuracy(learner, z, truth) > 0.85 and list(learner.flagged_teachers) == [0]
+    assert accuracy(learner, z, truth) > 0.85
+    assert list(learner.flagged_teachers) == [0]
 
 
 @pytest.mark.parametrize(
