@@ -21,6 +21,7 @@ COMMANDS = {
     "import": "take in people's answers",
     "release": "take back a teacher's outstanding tasks",
     "withdraw": "stop using a label, or let a passed pair be asked again",
+    "keep": "go on using a teacher's labels after its rubric or model has changed",
     "report": "write a run's HTML report",
     "teachers": "rate teachers from votes already held",
     "compare": "replay strategies on a labelled file: would it pay?",

@@ -13,6 +13,7 @@ from dal_trl.data.pair_pool import PairPool
 from dal_trl.data.style import STYLES, style_of
 from dal_trl.design.arrays import Array
 from dal_trl.errors import InputError, PoolExhaustedError
+from dal_trl.labelling.copies import Copies
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.ledger.schema import Entry
 from dal_trl.teachers.base import Teacher
@@ -51,6 +52,8 @@ class RunIndex:
         column = {name: number for number, name in enumerate(self.categories)}
         self.category_of_row = np.array([column[record.pair.category] for record in pool], np.int32)
         rows = [teacher.rows_in(pool) for teacher in teachers]
+        with_votes = [own for teacher, own in zip(teachers, rows, strict=True) if teacher.kind == RecordedTeacher.kind]
+        self.copies = Copies(pool, set().union(*with_votes))
         cells = (
             np.concatenate([np.array(own, np.int64) for own in rows]),
             np.repeat(range(len(rows)), list(map(len, rows))),
@@ -79,8 +82,9 @@ class RunIndex:
             if entry.is_committed or entry.preference is not None:
                 is_shown = self.pool.place(entry.pair_id) is not None and not entry.withdrawn
                 capacity[self.seat[entry.teacher]] += is_shown - entry.is_committed
-        counts, is_worth = np.array(self.pool.counts), ~np.isin(np.arange(len(self.pool)), worthless)
-        offered = sparse.csr_array(self.offered.multiply(is_worth[:, None]))
+        counts = np.array(self.pool.counts)
+        rows_per_record = self.copies.rows_per_record * ~np.isin(np.arange(len(self.pool)), worthless)
+        offered = sparse.csr_array(self.offered.multiply(rows_per_record[:, None] > 0))
         is_crowd, gold = len(self.names) > CROWD, [record.gold for record in self.pool]
         trust = trusted_among(self.names, self.teachers, trusted, remembered)
         # A judge whose labels came with the run has cost nothing.
@@ -95,6 +99,7 @@ class RunIndex:
             if is_crowd
             else np.repeat(offered.toarray(), counts, 0),
             "gold": np.repeat(np.array(gold, float), counts) if set(gold) != {None} else None,
+            "copies": np.repeat(rows_per_record, counts),
             "trusted": trust,
             "style": self._style,
         }
@@ -144,7 +149,8 @@ class RunIndex:
 
     @cached_property
     def _used(self) -> set[tuple[str, str]]:
-        used = {(entry.pair_id, entry.teacher) for entry in self._entries if entry.is_committed or not entry.requested}
+        entries = [entry for entry in self._entries if not entry.may_be_asked_again]
+        used = {(entry.pair_id, entry.teacher) for entry in entries if entry.is_committed or not entry.requested}
         return {(pair_id, teacher) for pair_id, teacher in used if self.pool.place(pair_id) is not None}
 
     def _most_labels(self, repeats: str) -> float:

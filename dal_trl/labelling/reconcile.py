@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dal_trl.data.pair_pool import PairPool
 from dal_trl.errors import InputError
+from dal_trl.labelling.briefs import check_briefs, record_briefs
 from dal_trl.labelling.existing import UNNAMED_TEACHER, ExistingLabel
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.ledger.schema import ANSWERED, LEDGER_FILE, OUTSTANDING, PASSED, PEOPLE_KINDS, RELEASED, Entry
@@ -25,6 +26,7 @@ def earlier_run(run: str, teachers: Sequence[Teacher] | None) -> tuple[dict[str,
         return {}, []
     with Ledger(run, write=True) as ledger:
         check_open_tasks(ledger, {teacher.name: teacher for teacher in teachers or []})
+        check_briefs(ledger, teachers or [])
         saved = ledger.pool() if ledger.setting("clusters") else {}
         return {pair_id: category for pair_id, (_, category) in saved.items()}, ledger.entries()
 
@@ -50,9 +52,11 @@ def reconcile(
 ) -> None:
     with ledger.transaction():
         check_open_tasks(ledger, teachers)
+        check_briefs(ledger, teachers.values())
         _check_coverage(ledger, pool)
         ledger.register_pool(pool)
         _record_teachers(ledger, teachers)
+        record_briefs(ledger, teachers.values())
         for key, value in {
             "clusters": clusters,
             "named_as_trusted": args.trusted,

@@ -24,7 +24,7 @@ from dal_trl.labelling.index import RunIndex
 from dal_trl.labelling.random_order import random_order, random_plan
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.labelling.tallies import Tallies
-from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, Entry
+from dal_trl.ledger.schema import OUTSTANDING, Entry
 from dal_trl.people.exchange import Waiting, waiting_message
 from dal_trl.people.person import Person
 from dal_trl.teachers.base import Teacher
@@ -45,6 +45,7 @@ LEARNER_SETTINGS = (
     "focus",
     "goal",
     "max_error",
+    "min_confidence",
 )
 
 
@@ -345,18 +346,19 @@ class Run:
 
     def _learn(self, settled: list[Entry]) -> None:
         self.tallies.settle(settled)
-        reopened = [entry for entry in settled if entry.status != ANSWERED and entry.withdrawn]
-        self.learner.release(*self._indices(reopened))
-        self.learner.decline(
-            *self._indices([e for e in settled if not e.is_label and not (e.status != ANSWERED and e.withdrawn)])
-        )
+        self.learner.release(*self._indices([entry for entry in settled if entry.may_be_asked_again]))
+        self.learner.decline(*self._indices([e for e in settled if not (e.is_label or e.may_be_asked_again)]))
         answered = [entry for entry in settled if entry.is_label and self.pool.place(entry.pair_id) is not None]
         places, asked = self._indices(answered)
+        own_places = [self.pool.place(entry.pair_id) for entry in answered]
         self.learner.update(
             places,
             [self.index.seat[str(entry.answered_by)] for entry in answered],
-            [entry.preference for entry in answered],
-            margin=[self.pool.at(place).margin or 0.0 for place in places],
+            [
+                1 - entry.preference if self.index.copies.original_of(place)[1] else entry.preference
+                for entry, place in zip(answered, own_places, strict=True)
+            ],
+            margin=[self.pool.at(place).margin or 0.0 for place in own_places],
             asked=asked,
             weight=[self._weight(entry, place) for entry, place in zip(answered, places, strict=True)],
         )
@@ -377,4 +379,5 @@ class Run:
 
     def _indices(self, entries: list[Entry]) -> tuple[list[int], list[int]]:
         present = [(place, e) for e in entries if (place := self.pool.place(e.pair_id)) is not None]
-        return [place for place, _ in present], [self.index.seat[entry.teacher] for _, entry in present]
+        places = [self.index.copies.original_of(place)[0] for place, _ in present]
+        return places, [self.index.seat[entry.teacher] for _, entry in present]

@@ -40,6 +40,7 @@ class RunSettings:
     data_seed: int | None = None
     disable_tqdm: bool = False
     max_error: float | None = None
+    min_confidence: float = 0.5
     pool_grows: bool = False
 
     @staticmethod

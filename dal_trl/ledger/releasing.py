@@ -1,4 +1,4 @@
-"""Taking things back: a teacher's outstanding tasks, a label, or a pass."""
+"""Taking things back: a teacher's outstanding tasks, a label, or a pass; and keeping labels that would be."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -50,7 +50,7 @@ def withdraw(run: PathLike, ids: Sequence[str], teacher: str | None = None, pass
         entries = {entry.number: entry for entry in ledger.entries()}
         names = {number: {entries[e.parent or number].task, e.pair_id} for number, e in entries.items()}
         kind = [e for e in entries.values() if (e.status == PASSED if passes else e.preference is not None)]
-        kind = [entry for entry in kind if teacher in (None, entry.answered_by)]
+        kind = [entry for entry in kind if teacher in (None, entry.answered_by, entry.teacher)]
         for missing in set(ids).difference(*(names[entry.number] for entry in kind)) or ([] if kind else ["any pair"]):
             whose = f" by {teacher!r}" if teacher else ""
             raise InputError(
@@ -60,3 +60,14 @@ def withdraw(run: PathLike, ids: Sequence[str], teacher: str | None = None, pass
         for entry in chosen:
             ledger.correct(entry, None)
     return len(chosen)
+
+
+def keep_labels(run: PathLike, teacher: str) -> int:
+    """Let a teacher's labels stand under whatever rubric and model it is next given. Returns how many it has."""
+    with Ledger(run, write=True) as ledger:
+        briefs = ledger.setting("briefs", {})
+        names = {*briefs, *ledger.setting("teachers", {})}
+        if teacher not in names:
+            raise InputError(f"This run has no teacher {teacher!r}. Its teachers are: {', '.join(sorted(names))}.")
+        ledger.set_setting("briefs", briefs | {teacher: {}})
+        return sum(entry.is_label for entry in ledger.entries(teacher=teacher))

@@ -8,6 +8,8 @@ LEDGER_FILE = "ledger.sqlite"
 FORMAT_VERSION = 2
 
 OUTSTANDING, ANSWERED, PASSED, RELEASED = "outstanding", "answered", "passed", "released"
+# The reason kept with a withdrawn answer once its teacher has another rubric or model.
+SUPERSEDED = "given under an earlier brief"
 PEOPLE_KINDS = ("person", "label_studio", "page")
 
 SCHEMA = f"""
@@ -86,6 +88,10 @@ class Entry:
     @property
     def is_label(self) -> bool:
         return self.status == ANSWERED and not self.withdrawn
+
+    @property
+    def may_be_asked_again(self) -> bool:
+        return bool(self.withdrawn) and (self.status != ANSWERED or self.reason == SUPERSEDED)
 
     @property
     def task(self) -> str:

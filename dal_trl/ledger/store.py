@@ -24,6 +24,7 @@ from dal_trl.ledger.schema import (
     OUTSTANDING,
     PASSED,
     RELEASED,
+    SUPERSEDED,
     Correction,
     Entry,
 )
@@ -209,6 +210,11 @@ class Ledger:
                 "UPDATE queries SET preference = coalesce(?, preference), withdrawn = ? WHERE number = ?",
                 (preference, preference is None, entry.number),
             )
+
+    def supersede(self, entry: Entry) -> None:
+        """Note that a withdrawn answer was to another question than its teacher would be asked now."""
+        with self.transaction() as database:
+            database.execute("UPDATE queries SET reason = ? WHERE number = ?", (SUPERSEDED, entry.number))
 
     def reopen(self, entry: Entry) -> None:
         """Take an answer or a pass back, so that the same query is outstanding again. The history is kept."""

@@ -15,9 +15,12 @@ from dal_trl.design.group import Group
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.policies.pessimism import check_pessimism
 from dal_trl.errors import InputError
+from dal_trl.labelling.briefs import check_briefs
 from dal_trl.labelling.index import check_teachers
 from dal_trl.labelling.roster import load_teachers
 from dal_trl.labelling.settings import RunSettings
+from dal_trl.ledger.schema import LEDGER_FILE
+from dal_trl.ledger.store import Ledger
 from dal_trl.models.head import model_facts
 from dal_trl.models.sharding import built_whole
 from dal_trl.online.backbone import Backbone
@@ -71,6 +74,7 @@ class ActiveReward:
         focus = 1.0 if args.focus is None else args.focus  # the closest pairs are those that move a policy least
         self._settings = RunSettings.of(args, tune="head", focus=focus, pool_grows=True, disable_tqdm=True)
         self._backbone = Backbone.of(model, args, processing_class, signals)
+        self._check_briefs()
         self._terms: dict[str, Any] = {"pessimism": pessimism, "length_weight": length_weight}
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="dal-trl")
         self._job: Future[Standing] | None = None
@@ -118,6 +122,12 @@ class ActiveReward:
         """Let go of the ledger and of any labelling page, once the answers under way are written down."""
         if self._buyer:
             self._worker.submit(self._buyer.close).result()
+
+    def _check_briefs(self) -> None:
+        for run in (self._backbone.saved, Path(self.args.output_dir)):
+            if run and (run / LEDGER_FILE).is_file():
+                with Ledger(run) as ledger:
+                    check_briefs(ledger, self.teachers)
 
     def _set_up(self, prompt: Text | None) -> None:
         backbone, folder = self._backbone, Path(self.args.output_dir)

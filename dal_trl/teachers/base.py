@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -83,6 +84,17 @@ class Teacher:
 
     def prepare(self, records: Sequence[Record]) -> None:
         """Called on the asking process before any label is bought: the place to load things and to fail early."""
+
+    def brief(self) -> dict[str, str]:
+        """What its answers depend on besides the pair: its `rubric` and its `model`, where it has them."""
+        found = {}
+        if isinstance(rubric := getattr(self, "rubric", None), str):
+            found["rubric"] = rubric
+        model = getattr(self, "model", None)
+        model = getattr(model, "name_or_path", model)
+        if model and isinstance(model, str | os.PathLike):
+            found["model"] = os.path.realpath(model) if os.path.isdir(model) else str(model)
+        return found
 
     def rationality_in(self, categories: Sequence[str | None]) -> list[float]:
         """Its row of the table, NaN where it is to be learned."""
