@@ -1,14 +1,16 @@
 """Flags and printing that several commands share."""
 
 import argparse
+import codecs
 import copy
+import glob
 import json
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from dal_trl._files import write_json_lines
+from dal_trl._files import check_can_create, readable_json, write_json_lines
 from dal_trl.cli import COMMANDS
 from dal_trl.cli.model_flags import truth
 from dal_trl.data.formats.columns import ReadOptions
@@ -28,6 +30,7 @@ RUN_FILES = (
     "*verdicts.jsonl",
 )
 ANSWERS_HELP = "What the values of a label column mean: --answers 1=a 2=b"
+PLAIN_CSV_HELP = "For a CSV that is meant for training: put no apostrophe before cells that start with =, +, - or @."
 SHAPE_HELP = "none reads a well-known set by dal-trl's own column names alone."
 ENCODING_HELP = "The code page of a file that is not UTF-8, such as cp1251."
 
@@ -85,16 +88,18 @@ class _WithDefaults(argparse.HelpFormatter):
 
 
 def _check_output(args: argparse.Namespace) -> None:
-    """An output never takes the place of an input, or of a file that a run is made of."""
+    """An output never takes the place of an input, or of a file that a run is made of, and can be written."""
     output = Path(args.output)
     inputs = [
         Path(name) for flag in ("file", "config", "teachers", "existing_labels") if (name := getattr(args, flag, None))
     ]
     own = getattr(args, "run", None) or getattr(args, "output_dir", None)
-    for run in [own] if own else getattr(args, "runs", []):
-        inputs += [file for pattern in RUN_FILES for file in Path(run).glob(pattern)]
-    if output.exists() and any(file.exists() and output.samefile(file) for file in inputs):
+    runs = [Path(run).resolve() for run in ([own] if own else getattr(args, "runs", []))]
+    patterns = [f"{glob.escape(str(run))}/{pattern}" for run in runs for pattern in RUN_FILES]
+    is_of_a_run = any(output.resolve().match(pattern) for pattern in patterns) or output.resolve() in runs
+    if is_of_a_run or (output.exists() and any(file.exists() and output.samefile(file) for file in inputs)):
         raise InputError(f"--output {output} would overwrite a file that this command reads. Give another name.")
+    check_can_create(output)
 
 
 def read_config(path: str) -> dict[str, Any]:
@@ -110,15 +115,22 @@ def read_config(path: str) -> dict[str, Any]:
 
 
 def print_json(content: Any) -> None:
-    print(json.dumps(content, indent=2))
+    print(_for_stdout(content, indent=2))
 
 
 def write_lines(records: Iterable[dict[str, Any]], output: str | None = None) -> None:
-    """JSON Lines, to stdout or to a file. ASCII, so that no terminal's or pipe's encoding can spoil it."""
+    """JSON Lines, to stdout or to a file."""
     if output is None:
-        sys.stdout.writelines(json.dumps(record, default=str) + "\n" for record in records)
+        sys.stdout.writelines(_for_stdout(record) + "\n" for record in records)
     else:
         write_json_lines(output, records)
+
+
+def _for_stdout(content: Any, indent: int | None = None) -> str:
+    """JSON, which is escaped to ASCII where the terminal's or the pipe's encoding could spoil it."""
+    text = readable_json(content, indent)
+    is_utf8 = codecs.lookup(sys.stdout.encoding or "utf-8").name == "utf-8"
+    return text if is_utf8 else json.dumps(json.loads(text), indent=indent)
 
 
 def print_table(rows: Sequence[Sequence[Any]]) -> None:

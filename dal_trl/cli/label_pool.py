@@ -9,13 +9,15 @@ from textwrap import fill
 from types import SimpleNamespace
 from typing import Any
 
-from dal_trl.cli.common import Parser, print_json
+from dal_trl.cli.common import PLAIN_CSV_HELP, Parser, print_json
 from dal_trl.cli.dry_run import print_plan
 from dal_trl.cli.labels import export_pool
 from dal_trl.cli.model_flags import add_loading_flags, add_readout_flags, load_backbone, truth
 from dal_trl.data.formats.rows import load_split
 from dal_trl.data.formats.writing import check_writable
+from dal_trl.data.mending.rows import Mender, with_turns_parsed
 from dal_trl.data.pair_pool import PairPool
+from dal_trl.data.records import Record, Source
 from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.errors import InputError
 from dal_trl.ledger.store import Ledger
@@ -39,6 +41,7 @@ def _parser() -> Parser:
     parser.add_argument("--teachers", help="A YAML file, or `me` for you in the browser. By default the file's votes.")
     parser.add_argument("--output_dir", help="Where the ledger and people's tasks go. Run it again to continue.")
     parser.add_argument("--output", help="The labelled file: .jsonl, .json, .csv or .parquet.")
+    parser.add_argument("--plain_csv", nargs="?", const=True, type=truth, help=PLAIN_CSV_HELP)
     parser.add_argument("--cost_budget", type=float, help="The most to spend.")
     parser.add_argument("--label_budget", type=int, help="The most labels to buy.")
     parser.add_argument("--max_error", type=float, help="Stop once at most this share of the labels are wrong.")
@@ -81,6 +84,7 @@ def _label(args: argparse.Namespace) -> None:
         raise InputError(f"{args.file} holds no pair. See what is read from it with `dal-trl inspect`.")
     if found.records[0].tokens and not (found.records[0].pair.response_a or args.model_name_or_path):
         raise InputError("The pool holds token ids and no text. Give --model_name_or_path, to decode them.")
+    _check_rows_fit(args.output or "", found.records)
     logger.info("%s", found.in_words())
     check_teachers(teachers := load_teachers(args.teachers) if args.teachers else dataset_teachers(found.records))
     given = args.existing_labels and load_split(args.existing_labels, args.dataset_train_split)
@@ -107,11 +111,24 @@ def _label(args: argparse.Namespace) -> None:
     result = {key: summary[key] for key in PRINTED} | {"output_dir": args.output_dir}
     if args.output and summary["labels"]:
         with Ledger(args.output_dir) as ledger:
-            result |= export_pool(ledger, False, args.min_confidence, args.output) | {"output": args.output}
+            result |= export_pool(ledger, False, args) | {"output": args.output}
     logger.info("%s", fill(" ".join(verdict(*files_of(args.output_dir))), 110))
     if waiting:
         logger.info("%s", waiting_message(args.output_dir, waiting))
     print_json(result | ({"waiting_for": {name: vars(one) for name, one in waiting.items()}} if waiting else {}))
+
+
+def _check_rows_fit(output: str, records: list[Record]) -> None:
+    """Parquet needs one type in each column, and it is better to learn that before the labels are paid for."""
+    if not output.lower().endswith(".parquet"):
+        return
+    sources = [record.source or Source() for record in records]
+    mender = Mender([(record.pair, source) for record, source in zip(records, sources, strict=True)])
+    rows = [
+        with_turns_parsed(mender.mended(record.pair, source, True, False), source.is_from_table)
+        for record, source in zip(records, sources, strict=True)
+    ]
+    check_writable(output, rows, sources[0].schema)
 
 
 def _with_model(args: argparse.Namespace, pool: PairPool) -> tuple[PairPool, Any]:

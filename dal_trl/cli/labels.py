@@ -1,13 +1,16 @@
 """`dal-trl labels RUN`."""
 
+import argparse
 import json
 import logging
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
-from dal_trl.cli.common import Parser, write_lines
-from dal_trl.data.formats.writing import write_rows
+from dal_trl.cli.common import PLAIN_CSV_HELP, Parser, write_lines
+from dal_trl.cli.model_flags import truth
+from dal_trl.data.formats.writing import is_table, write_rows
 from dal_trl.errors import InputError
 from dal_trl.ledger.store import Ledger
 from dal_trl.ledger.views import history, labels, labels_digest, trl_preferences
@@ -29,30 +32,59 @@ def run(argv: list[str]) -> None:
     parser.add_argument("--format", choices=[*VIEWS, "dpo", "file"], default="jsonl", help=FORMATS_HELP)
     parser.add_argument("--min_confidence", type=float, default=0.5, help="dpo and file: leave out pairs below this.")
     parser.add_argument("--output", help="A file to write instead of stdout.")
+    parser.add_argument("--plain_csv", nargs="?", const=True, type=truth, help=PLAIN_CSV_HELP)
     args = parser.read(argv)
     with Ledger(args.run) as ledger:
         if args.format in VIEWS:
-            write_lines(VIEWS[args.format](ledger), args.output)
+            _write(VIEWS[args.format](ledger), args)
         elif (ledger.run / POOL_FILE).is_file():
-            export_pool(ledger, args.format == "dpo", args.min_confidence, args.output)
+            export_pool(ledger, args.format == "dpo", args)
         elif args.format == "dpo":
-            write_lines(_merged(ledger, args.min_confidence), args.output)
+            _write(_merged(ledger, args.min_confidence), args)
         else:
             raise InputError(f"{args.run} has not labelled a pool. Run `dal-trl label-pool`, or give --format dpo.")
 
 
-def export_pool(ledger: Ledger, for_dpo: bool, least: float, output: str | None) -> dict[str, Any]:
+def export_pool(ledger: Ledger, for_dpo: bool, args: argparse.Namespace) -> dict[str, Any]:
     """Write the rows, and return how many there are and how many are left out."""
     from dal_trl.report.export import Export, bring_up_to_date
-    from dal_trl.report.pool_state import read_pool
+    from dal_trl.report.pool_state import read_pool, schema_of
 
     pool, summary = read_pool(ledger.run), summary_of(ledger.run)
     bring_up_to_date(pool, ledger, summary)
-    export = Export.of(pool, summary, for_dpo, least)
+    export = Export.of(pool, summary, for_dpo, args.min_confidence, is_table(args.output))
     export.left_out += Counter({"that hold no pair, or repeat another row": summary.get("skipped_rows", 0)})
-    write_rows(output, export.rows) if output and not for_dpo else write_lines(export.rows, output)
+    guarded = _write(export.rows, args, schema_of(pool), as_lines=for_dpo)
     logger.info("%s", export.in_words())
-    return {"rows": len(export.rows), "left_out": dict(export.left_out)}
+    if export.left_behind:
+        logger.warning(
+            "These columns name a side but have no partner, so in rows that are turned round they still describe the "
+            "old side: %s.",
+            ", ".join(sorted(export.left_behind)),
+        )
+    if summary.get("promise") and args.min_confidence > summary.get("min_confidence", 0.5):
+        logger.warning(
+            "The promise was made without this --min_confidence, and is a share of more rows than these. To have it "
+            "hold for these, give the flag to `dal-trl label-pool`."
+        )
+    return {"rows": len(export.rows), "left_out": dict(export.left_out)} | (
+        {"guarded_cells": guarded} if guarded else {}
+    )
+
+
+def _write(rows: Iterable[dict[str, Any]], args: argparse.Namespace, schema: Any = None, as_lines: bool = True) -> int:
+    """In the format that the output's name asks for. With `as_lines`, a .json file gets JSON Lines too."""
+    if args.output is None or (as_lines and Path(args.output).suffix.lower() not in (".csv", ".tsv", ".parquet")):
+        write_lines(rows, args.output)
+        return 0
+    guarded = write_rows(args.output, list(rows), schema, guards=not args.plain_csv)
+    if guarded:
+        logger.warning(
+            "%d cells start like a formula, so they got a leading apostrophe, which a model would be trained on. For "
+            "a file that is meant for training and not for a spreadsheet, pass --plain_csv, or write .jsonl.",
+            guarded,
+        )
+    return guarded
 
 
 def _merged(ledger: Ledger, least: float) -> Iterator[dict[str, Any]]:
@@ -69,5 +101,5 @@ def _merged(ledger: Ledger, least: float) -> Iterator[dict[str, Any]]:
         logger.info("These verdicts rest on the votes alone. To add the features, run the same training again.")
         if {entry.answered_by for entry in found} - {name for name in teachers if teachers[name]["categories"]}:
             teachers = from_ledger(ledger.run)[0]["teachers"]
-        rows = list(rows_without_features(found, ledger.pairs(), teachers))
+        rows = list(rows_without_features(found, ledger.pairs(), teachers, summary.get("nobody_is_trusted") is False))
     return (row for row in rows if row["confidence"] >= least)

@@ -5,6 +5,7 @@ from typing import Any
 
 from dal_trl.cli.common import Parser
 from dal_trl.cli.model_flags import add_loading_flags, loading_settings
+from dal_trl.report.standing import warn_if_out_of_date
 
 
 def reward_parser(command: str, file_help: str | None = None) -> Parser:
@@ -25,6 +26,7 @@ def reward_parser(command: str, file_help: str | None = None) -> Parser:
 def load_reward(args: argparse.Namespace, progress: bool = True) -> Any:
     from dal_trl.policy.reward import PessimisticReward
 
+    warn_if_out_of_date(args.run)
     given = {} if args.pessimism is None else {"pessimism": args.pessimism}
     reward = PessimisticReward.from_pretrained(
         args.run,

@@ -6,7 +6,7 @@ from typing import Any
 from dal_trl.cli.common import Parser, print_json, print_table
 from dal_trl.ledger.schema import OUTSTANDING, PEOPLE_KINDS
 from dal_trl.ledger.store import Ledger
-from dal_trl.ledger.views import TALLIED, details, labels_digest, tally
+from dal_trl.ledger.views import TALLIED, details, is_current, tally
 from dal_trl.people.places import read_places
 from dal_trl.report.run_files import SUMMARY_FILE, read_run_file
 
@@ -70,9 +70,8 @@ def _state(ledger: Ledger) -> tuple[str, dict[str, Any]]:
     if ledger.is_being_written():
         return "waiting" if waiting_for else "running", waiting_for
     summary = read_run_file(ledger.run, SUMMARY_FILE) if (ledger.run / SUMMARY_FILE).is_file() else {}
-    is_current = summary.get("labels_digest") in (None, labels_digest(entries))
     # A policy's training ends whatever its teachers still have in hand.
-    if summary.get("status") == "finished" and is_current and ("online" in summary or not tasks):
+    if summary.get("status") == "finished" and is_current(summary, entries) and ("online" in summary or not tasks):
         return "finished", {}
     is_waiting = bool(people) and all(kinds[name] != "page" for name in people)
     return "waiting" if is_waiting else "stopped", waiting_for

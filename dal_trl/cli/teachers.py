@@ -10,7 +10,7 @@ from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.errors import InputError
 from dal_trl.ledger.schema import LEDGER_FILE
 from dal_trl.report.run_files import SUMMARY_FILE
-from dal_trl.report.standing import summary_of
+from dal_trl.report.standing import from_ledger, summary_of
 
 logger = logging.getLogger(__name__)
 
@@ -72,6 +72,8 @@ def _ratings_of_run(run: str) -> dict[str, dict[str, Any]]:
     from dal_trl.report.wording import ONLY_AGREEMENT
 
     ratings, summary = {}, summary_of(run)
+    if "out_of_date" in summary:
+        summary = from_ledger(run)[0]
     if summary.get("nobody_is_trusted"):
         logger.warning(ONLY_AGREEMENT)
     trusted = [name for name, about in summary["teachers"].items() if about.get("trusted", True)]

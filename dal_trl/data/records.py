@@ -32,10 +32,25 @@ class Pair:
 
 @dataclass(frozen=True)
 class Source:
-    """A row's `cells` under the file's own names. `columns` has those that hold its winner, under ours."""
+    """A row as its file has it, and how it states its winner.
 
-    cells: dict[str, Any]
-    columns: dict[str, str]
+    Attributes:
+        cells: under the file's own names.
+        columns: the file's column for each role. The roles are our own column names, and for some public sets
+            `a_wins`, `b_wins` and `is_tie` (0 or 1), `a_lead` and `b_lead` (-1 to 1), `second_label` and `loser`.
+        winner: the chance of b by this row. Under `chosen` and `rejected` it is 0 or 1, even if they are rated alike.
+        answers: what the label column's values mean.
+        needs_trl_columns: whether `prompt`, `chosen` and `rejected` are added when it is written.
+        schema: the Arrow types of the file's columns, if it has any.
+    """
+
+    cells: dict[str, Any] = field(default_factory=dict)
+    columns: dict[str, str] = field(default_factory=dict)
+    winner: float | None = None
+    answers: dict[str, str] = field(default_factory=dict)
+    needs_trl_columns: bool = True
+    is_from_table: bool = False
+    schema: Any = None
 
 
 @dataclass
@@ -91,6 +106,12 @@ class Record:
         """How many characters longer the better response is."""
         longer_b = len(plain_text(self.pair.response_b)) - len(plain_text(self.pair.response_a))
         return longer_b if self.b_is_better else -longer_b
+
+
+def form_of(record: Record) -> str:
+    if record.tokens:
+        return "token ids"
+    return "plain text" if isinstance(record.pair.prompt, str) else "a conversation"
 
 
 def digest(content: Any) -> str:

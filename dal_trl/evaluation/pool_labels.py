@@ -48,9 +48,12 @@ def preference_rows(
 
 
 def rows_without_features(
-    labels: Sequence[Entry], pairs: dict[str, Pair], teachers: dict[str, Any]
+    labels: Sequence[Entry], pairs: dict[str, Pair], teachers: dict[str, Any], is_anchored: bool
 ) -> Iterator[dict[str, Any]]:
-    """From the votes alone, for a run whose stored verdicts are missing or stale. `teachers` is the summary's."""
+    """From the votes alone, for a run whose stored verdicts are missing or stale. `teachers` is the summary's.
+
+    Where someone `is_anchored` as trusted, a rating that came from the features does not turn their answers round.
+    """
     ids, names = (list(dict.fromkeys(x)) for x in ([e.pair_id for e in labels], [e.answered_by or "" for e in labels]))
     if not ids:
         return
@@ -64,7 +67,7 @@ def rows_without_features(
         [names.index(e.answered_by or "") for e in labels],
     )
     places, y = np.array([place[e.pair_id] for e in labels]), np.array([e.preference for e in labels], float)
-    table = np.where(trusted[:, None], cells, np.nan)
+    table = np.where(trusted[:, None] & ~(is_anchored & (np.array(cells) < 0)), cells, np.nan)
     style = [style_differences(pairs[one]) for one in ids]
     learner = DualActiveLearner(np.zeros((len(ids), 1)), categories, np.abs(table), trusted=trusted, style=style)
     learner.update(places, seats, np.where(table[seats, categories[places]] < 0, 1 - y, y))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dal_trl.data.pair_pool import PairPool
-from dal_trl.data.records import Record
+from dal_trl.data.records import Record, form_of
 from dal_trl.data.shapes.sides import split_prompt
 from dal_trl.errors import InputError
 from dal_trl.features.encoding import Encoded, TextEncoder
@@ -64,14 +64,9 @@ def _with_text(record: Record, encoder: TextEncoder) -> Record:
 
 
 def _check_one_form(records: Sequence[Record]) -> None:
-    def form(record: Record) -> str:
-        return (
-            "token ids" if record.tokens else "plain text" if isinstance(record.pair.prompt, str) else "a conversation"
-        )
-
     for record in records:
-        if form(record) != form(records[0]):
+        if form_of(record) != form_of(records[0]):
             raise InputError(
-                f"Pair {record.pair.id!r} is {form(record)} but pair {records[0].pair.id!r} is {form(records[0])}. "
-                "Give all pairs in one form."
+                f"Pair {record.pair.id!r} is {form_of(record)} but pair {records[0].pair.id!r} is "
+                f"{form_of(records[0])}. Give all pairs in one form."
             )

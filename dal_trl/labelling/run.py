@@ -350,12 +350,12 @@ class Run:
         self.learner.decline(*self._indices([e for e in settled if not (e.is_label or e.may_be_asked_again)]))
         answered = [entry for entry in settled if entry.is_label and self.pool.place(entry.pair_id) is not None]
         places, asked = self._indices(answered)
-        own_places = [self.pool.place(entry.pair_id) for entry in answered]
+        own_places = [self.pool.place(entry.pair_id) or 0 for entry in answered]
         self.learner.update(
             places,
             [self.index.seat[str(entry.answered_by)] for entry in answered],
             [
-                1 - entry.preference if self.index.copies.original_of(place)[1] else entry.preference
+                1 - (entry.preference or 0) if self.index.copies.original_of(place)[1] else entry.preference
                 for entry, place in zip(answered, own_places, strict=True)
             ],
             margin=[self.pool.at(place).margin or 0.0 for place in own_places],

@@ -1,7 +1,8 @@
 """What a ledger says, in the shapes that people and other tools want."""
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from dal_trl.data.records import digest
@@ -87,3 +88,13 @@ def history(ledger: Ledger) -> Iterator[dict[str, Any]]:
 def labels_digest(entries: Sequence[Entry]) -> str:
     """By which stored verdicts are known to be those of the ledger's labels."""
     return digest(sorted([entry.number, entry.preference] for entry in entries if entry.is_label))
+
+
+def is_current(summary: Mapping[str, Any], entries: Sequence[Entry]) -> bool:
+    """Whether a stored summary rests on the labels that the ledger now has."""
+    if "labels_digest" in summary:
+        return summary["labels_digest"] == labels_digest(entries)
+    # Before version 3 there was no digest, so only the count and the spend can tell.
+    labels = [entry for entry in entries if entry.is_label]
+    spend = sum(entry.cost for entry in entries if entry.is_committed and entry.status == ANSWERED)
+    return len(labels) >= summary["labels"] and math.isclose(spend, summary["spend"], abs_tol=1e-9)

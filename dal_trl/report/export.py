@@ -1,7 +1,6 @@
 """A pool's labels as the user's own rows, mended."""
 
 import logging
-import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +8,7 @@ from typing import Any
 
 from scipy.special import expit, logit
 
-from dal_trl.data.formats.columns import tidy
+from dal_trl.data.mending.rows import Mender, is_turned, with_columns, with_turns_parsed
 from dal_trl.data.records import Record
 from dal_trl.design.arrays import host
 from dal_trl.design.audit.promise import COIN_TOSS
@@ -21,28 +20,47 @@ from dal_trl.report.pool_state import PoolRow, votes_by_pair
 
 logger = logging.getLogger(__name__)
 
-_SIDE = re.compile("chosen|rejected", re.IGNORECASE)
-
 
 @dataclass
 class Export:
-    """`left_out` counts rows by the reason. With `for_dpo`, every row has TRL's `prompt`, `chosen` and `rejected`."""
+    """The rows that get a label.
+
+    Attributes:
+        kept: the place in the pool of each of the `rows`.
+        left_out: how many others there are, by the reason.
+        left_behind: columns that name a side, and did not move when rows were turned round.
+    """
 
     rows: list[dict[str, Any]] = field(default_factory=list)
+    kept: list[int] = field(default_factory=list)
     left_out: Counter[str] = field(default_factory=Counter)
+    left_behind: set[str] = field(default_factory=set)
 
     @staticmethod
-    def of(pool: Sequence[PoolRow], summary: Mapping[str, Any], for_dpo: bool, least: float = 0.5) -> "Export":
-        export, is_trusted = Export(), _trust_in(summary)
-        spellings = {row.label: row.cells[name] for row in pool if (name := row.columns.get("preference"))}
-        for row in pool:
+    def of(
+        pool: Sequence[PoolRow], summary: Mapping[str, Any], for_dpo: bool, least: float = 0.5, as_table: bool = False
+    ) -> "Export":
+        """With `for_dpo`, every row has TRL's `prompt`, `chosen` and `rejected`. `as_table` is for a CSV."""
+        mender = Mender([(row.pair, row.source) for row in pool])
+        export, is_trusted = Export(left_behind=mender.left_behind), _trust_in(summary)
+        for place, row in enumerate(pool):
             theirs = [vote for vote in row.votes if is_trusted(vote[0])]
             backing = [name for name, y in theirs or row.votes if (y - 0.5) * (row.verdict - 0.5) > 0]
             backing = ["gold"] if row.gold is not None else backing
             if reason := _reason_to_leave_out(row, [y for _, y in theirs], bool(backing), least):
                 export.left_out[reason] += 1
-            else:
-                export.rows.append(_mended(row, ", ".join(dict.fromkeys(backing)) or "features", spellings, for_dpo))
+                continue
+            b_wins = row.verdict > 0.5
+            cells = mender.mended(row.pair, row.source, b_wins, for_dpo)
+            added = {
+                "confidence": round(max(row.verdict, 1 - row.verdict), 4),
+                "labelled_by": ", ".join(dict.fromkeys(backing)) or "features",
+                "turned_round": is_turned(row.source, b_wins),
+                "votes_merged": len(row.votes),
+            }
+            cells = cells if as_table else with_turns_parsed(cells, row.source.is_from_table)
+            export.rows.append(with_columns(cells, added))
+            export.kept.append(place)
         return export
 
     def in_words(self) -> str:
@@ -55,21 +73,26 @@ class Export:
 def bring_up_to_date(pool: Sequence[PoolRow], ledger: Ledger, summary: Mapping[str, Any]) -> None:
     """Rows whose votes have changed since the run stored them. A change among the judges is weighed by votes alone."""
     now, is_trusted = votes_by_pair(ledger.entries()), _trust_in(summary)
-    changed = [row for row in pool if row.votes != now[row.pair.id]]
-    judged = [row for row in changed if _without(row.votes, is_trusted) != _without(now[row.pair.id], is_trusted)]
+    changed = [row for row in pool if row.votes != row.votes_in(now)]
+    judged = [row for row in changed if _without(row.votes, is_trusted) != _without(row.votes_in(now), is_trusted)]
     if judged:
         run = PastRun(ledger, [Record(row.pair, gold=row.gold) for row in pool])
         verdicts = host(run.learner.verdicts())
         for row in judged:
-            row.before = float(verdicts[run.pool.place(row.pair.id)])
+            place, is_swapped = run.index.copies.original_of(run.pool.place(row.pair.id) or 0)
+            row.before = float(1 - verdicts[place] if is_swapped else verdicts[place])
     for row in changed:
-        row.votes = now[row.pair.id]
+        row.votes = row.votes_in(now)
         lead = sum(2 * y - 1 for name, y in row.votes if is_trusted(name))
         row.is_covered |= bool(lead)
         if row.gold is None:
             row.verdict = float(expit(lead * logit(TRUSTED_ACCURACY))) if lead else row.before
     if changed:
-        logger.info("%d rows have new votes, which are shown. The measured error is from before those.", len(changed))
+        logger.warning(
+            "%d rows have new votes, which are shown. The measured error and any promise are out of date. Run the "
+            "same command again to renew them.",
+            len(changed),
+        )
 
 
 def _trust_in(summary: Mapping[str, Any]) -> Callable[[str], bool]:
@@ -95,34 +118,3 @@ def _reason_to_leave_out(row: PoolRow, trusted: list[float], is_backed: bool, le
     if confidence < (0.5 + LEVEL if is_backed else COIN_TOSS):
         return "whose label would be a coin toss"
     return f"below a confidence of {least:g}" if round(confidence, 4) < least else None
-
-
-def _mended(row: PoolRow, source: str, spellings: Mapping[Any, Any], for_dpo: bool) -> dict[str, Any]:
-    pair, b_wins, cells, columns = row.pair, row.verdict > 0.5, dict(row.cells), row.columns
-    is_turned = row.label not in (None, 0.5) and ((row.label or 0) > 0.5) != b_wins
-    has_sides = {"chosen", "rejected"} <= columns.keys() and row.label != 0.5
-    if has_sides and is_turned:
-        cells = _turned_round(cells, columns)
-    if "preference" in columns and (is_turned or row.label in (None, 0.5)):
-        cells[columns["preference"]] = spellings.get(float(b_wins), "ab"[b_wins])
-    if for_dpo or not (has_sides or "preference" in columns):
-        chosen, rejected = (pair.response_a, pair.response_b)[:: -1 if b_wins else 1]
-        ours = {"prompt": pair.prompt, "chosen": chosen, "rejected": rejected, **pair.template}
-        cells = {tidy(name) if tidy(name) in ours else name: value for name, value in cells.items()} | ours
-    added = {
-        "confidence": round(max(row.verdict, 1 - row.verdict), 4),
-        "labelled_by": source,
-        "turned_round": is_turned,
-        "votes_merged": len(row.votes),
-    }
-    return {f"{name}_before" if name in added else name: value for name, value in cells.items()} | added
-
-
-def _turned_round(cells: dict[str, Any], columns: Mapping[str, str]) -> dict[str, Any]:
-    """Columns that go with a side, such as `score_chosen`, move with it. A margin no longer holds."""
-    by_name = {str(name).casefold(): name for name in cells}
-    others = {columns["chosen"]: columns["rejected"], columns["rejected"]: columns["chosen"]}
-    for name in cells.keys() - others.keys():
-        other = _SIDE.sub(lambda side: "rejected" if side[0].lower() == "chosen" else "chosen", str(name))
-        others[name] = by_name.get(other.casefold(), name)
-    return {name: cells[others[name]] for name in cells} | ({columns["margin"]: 0.0} if "margin" in columns else {})

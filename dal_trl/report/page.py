@@ -61,7 +61,7 @@ def write_report(runs: Sequence[PathLike], output: PathLike | None = None) -> Pa
         ],
         held_out=_held_out(diagnostics) if summary["labels"] else None,
         gain=diagnostics["recent_gain"],
-        doubtful=_doubtful(runs[0], diagnostics),
+        doubtful=_doubtful(runs[0], diagnostics, "out_of_date" in summary),
     )
     path = Path(output or Path(runs[0]) / REPORT_FILE)
     write_text(path, page)
@@ -86,12 +86,15 @@ def _held_out(diagnostics: dict[str, Any]) -> dict[str, Any] | None:
     }
 
 
-def _doubtful(run: PathLike, diagnostics: dict[str, Any]) -> list[dict[str, Any]]:
+def _doubtful(run: PathLike, diagnostics: dict[str, Any], is_out_of_date: bool) -> list[dict[str, Any]]:
     with Ledger(run) as ledger:
         entries, pairs = {entry.number: entry for entry in ledger.entries()}, ledger.pairs()
+        corrected = {change.query for change in ledger.corrections()} if is_out_of_date else set()
     labels = []
     for item in diagnostics["doubtful"]:
         entry = entries[item["query"]]
+        if entry.number in corrected:
+            continue
         pair = pairs[entry.pair_id]
         texts = shown_texts(pair)
         preferred, other = texts[:0:-1] if (entry.preference or 0) > 0.5 else texts[1:]

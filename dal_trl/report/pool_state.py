@@ -1,8 +1,9 @@
 """What a run that labels a pool stores of each row, so that an export needs neither the file nor the model."""
 
+import itertools
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -10,33 +11,43 @@ from typing import Any
 import numpy as np
 
 from dal_trl._files import write_json_lines
-from dal_trl.data.records import Pair
+from dal_trl.data.formats.typed_cells import pack_typed_cells, unpack_typed_cells
+from dal_trl.data.records import Pair, Source
 from dal_trl.design.arrays import Array
 from dal_trl.errors import InputError
 from dal_trl.labelling.run import Run
 from dal_trl.ledger.schema import Entry
 from dal_trl.report.run_files import POOL_FILE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Votes = list[list[Any]]  # each is a teacher, and its chance of b
 
 
 @dataclass
 class PoolRow:
-    """Every figure is the chance that b is better: the `verdict`, the one `before` any trusted vote, the file's own
-    `label` and its `gold`. `is_covered` is false for a row that a promise leaves out.
+    """Every figure is the chance that b is better: the `verdict`, the one `before` any trusted vote, and the `gold`.
+
+    Attributes:
+        is_covered: false for a row that a promise leaves out.
+        same_as: the ids of all pairs with this text, each with whether its sides are the other way round.
     """
 
     pair: Pair
     verdict: float
     before: float
     votes: Votes
-    label: float | None
     gold: float | None
     is_covered: bool
-    cells: dict[str, Any]
-    columns: dict[str, str]
+    source: Source
+    same_as: dict[str, bool]
+
+    def votes_in(self, by_pair: Mapping[str, Votes]) -> Votes:
+        return [
+            [teacher, 1 - for_b if is_swapped else for_b]
+            for pair_id, is_swapped in (self.same_as or {self.pair.id: False}).items()
+            for teacher, for_b in by_pair.get(pair_id, [])
+        ]
 
 
 def votes_by_pair(entries: Sequence[Entry]) -> dict[str, Votes]:
@@ -47,31 +58,51 @@ def votes_by_pair(entries: Sequence[Entry]) -> dict[str, Votes]:
 
 
 def pool_rows(run: Run, places: Array, verdicts: Array) -> list[PoolRow]:
-    """`places` has a pair for each record."""
+    """`places` and `verdicts` have a pair for each record. A copy takes those of its original."""
     promise, votes, before = run.learner.promise(), votes_by_pair(run.labels), run.learner.findings.unseen(places)
     is_covered = ~np.isin(places, promise["left_out"] if promise and promise["is_kept"] else [])
-    rows = []
-    for record, place, *figures, covered in zip(run.pool, places.tolist(), verdicts, before, is_covered, strict=True):
-        own, source = run.pool.at(place), record.source
-        cells, columns = (source.cells, source.columns) if source else ({}, {})
-        verdict, earlier = map(float, figures)
-        rows.append(
-            PoolRow(own.pair, verdict, earlier, votes[own.pair.id], own.label, own.gold, bool(covered), cells, columns)
-        )
+    copies, first_pair = run.index.copies, run.pool.numbers.first_pair
+    rows, rows_by_original = [], defaultdict(list)
+    for row, (record, original) in enumerate(zip(run.pool, copies.original.tolist(), strict=True)):
+        pair = run.pool.at(int(first_pair[row] + places[original] - first_pair[original])).pair
+        figures = [verdicts[original], before[original], run.pool[original].gold]
+        if copies.is_swapped[row]:
+            figures = [None if for_b is None else 1 - for_b for for_b in figures]
+        verdict, earlier, gold = figures
+        covered = bool(is_covered[original])
+        rows.append(PoolRow(pair, float(verdict), float(earlier), [], gold, covered, record.source or Source(), {}))
+        rows_by_original[original].append(row)
+    for row, one in enumerate(rows):
+        if len(alike := rows_by_original[copies.original[row]]) > 1:
+            one.same_as = {
+                rows[other].pair.id: bool(copies.is_swapped[other] != copies.is_swapped[row]) for other in alike
+            }
+        one.votes = one.votes_in(votes)
     return rows
 
 
+def schema_of(rows: Sequence[PoolRow]) -> Any:
+    return rows[0].source.schema if rows else None
+
+
 def write_pool(folder: Path, rows: Sequence[PoolRow]) -> None:
-    lines = (vars(row) | {"pair": asdict(row.pair)} for row in rows)
-    write_json_lines(folder / POOL_FILE, _after({"format_version": FORMAT_VERSION}, lines))
+    """The first line has the columns' types, and those cells that JSON has no type for."""
+    header = {
+        "format_version": FORMAT_VERSION,
+        **pack_typed_cells([row.source.cells for row in rows], schema_of(rows)),
+    }
+    lines = (vars(row) | {"pair": asdict(row.pair), "source": vars(row.source) | {"schema": None}} for row in rows)
+    write_json_lines(folder / POOL_FILE, itertools.chain([header], lines))
 
 
 def read_pool(folder: Path) -> list[PoolRow]:
     path = folder / POOL_FILE
     try:
         with path.open(encoding="utf-8-sig") as file:
-            if json.loads(next(file))["format_version"] <= FORMAT_VERSION:
-                return [PoolRow(**row | {"pair": Pair(**row["pair"])}) for row in map(json.loads, file)]
+            header = json.loads(next(file))
+            if header["format_version"] <= FORMAT_VERSION:
+                lines = [json.loads(line) for line in file]
+                return _rows_of(header, lines if header["format_version"] > 1 else list(map(_from_version_1, lines)))
     except (ValueError, KeyError, TypeError, StopIteration) as error:
         raise InputError(
             f"{path} is damaged. Run the same command again: it is rebuilt, and nothing is lost."
@@ -79,6 +110,18 @@ def read_pool(folder: Path) -> list[PoolRow]:
     raise InputError(f"{path} was written by a newer dal-trl. Upgrade dal-trl to open it.")
 
 
-def _after(first: dict[str, Any], rest: Iterator[dict[str, Any]]) -> Iterator[dict[str, Any]]:
-    yield first
-    yield from rest
+def _rows_of(header: dict[str, Any], lines: list[dict[str, Any]]) -> list[PoolRow]:
+    schema = unpack_typed_cells([line["source"]["cells"] for line in lines], header)
+    return [
+        PoolRow(**line | {"pair": Pair(**line["pair"]), "source": Source(**line["source"] | {"schema": schema})})
+        for line in lines
+    ]
+
+
+def _from_version_1(line: dict[str, Any]) -> dict[str, Any]:
+    """It had the file's `label`, `cells` and `columns`, and no side for `chosen` where the file called it a tie."""
+    label, cells, columns = (line.pop(name) for name in ("label", "cells", "columns"))
+    if "chosen" in columns and label not in (0, 1):
+        columns = {}
+    source = {"cells": cells, "columns": columns, "winner": label, "needs_trl_columns": not columns}
+    return line | {"source": source, "same_as": {}}

@@ -47,13 +47,17 @@ def sum_up(
     summary, details = summary | dict(facts or {}), details | dict(diagnostics or {})
     places, verdicts = exported_pairs(learner, run.pool)
     pool = pool_rows(run, places, verdicts) if learner.goal == "labels" else None
-    if pool:
-        is_open = ~np.isin(places, learner.labels.pairs[learner.trusted[learner.labels.teachers]])
-        summary |= {"pool_labels": label_quality(learner, verdicts, run.tallies.spend, is_open), **_label_error(run)}
+    export = Export.of(pool, summary, True, run.settings.min_confidence) if pool else None
+    if export:
+        written = run.index.copies.original[export.kept]
+        is_open = ~np.isin(places[written], learner.labels.pairs[learner.trusted[learner.labels.teachers]])
+        quality = label_quality(learner, verdicts[written], run.tallies.spend, is_open)
+        quality["has_n_responses"] = run.pool.pair_count > len(run.pool)
+        summary |= {"pool_labels": quality, "min_confidence": run.settings.min_confidence, **_label_error(run)}
 
     def write() -> None:
         write_pool(folder, pool) if pool else (folder / POOL_FILE).unlink(missing_ok=True)
-        rows = Export.of(pool, summary, True).rows if pool else preference_rows(learner, run.pool, places, verdicts)
+        rows = export.rows if export else preference_rows(learner, run.pool, places, verdicts)
         write_json_lines(folder / VERDICTS_FILE, rows)
         write_json(folder / DIAGNOSTICS_FILE, details)
         write_json(folder / SUMMARY_FILE, summary)

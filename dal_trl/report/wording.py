@@ -64,6 +64,8 @@ def teacher_in_words(about: dict[str, Any], labels: int) -> str:
 
 def verdict(summary: dict[str, Any], diagnostics: dict[str, Any]) -> list[str]:
     """How good the labels and the model are, and then the advice."""
+    if "out_of_date" in summary:
+        return [summary["out_of_date"]]
     if not summary["labels"]:
         return ["No label has come in yet, so there is no model to judge."]
     has_model = summary.get("model", "") is not None
@@ -121,11 +123,16 @@ def _label_error(summary: dict[str, Any]) -> str:
     if error := summary.get("label_error"):
         span = f"{error['value']:.1%} (90% interval {error['low']:.1%} to {error['high']:.1%})"
         basis = f", as measured on {error['labels']} random pairs" * bool(error["high"])
+        if summary["pool_labels"].get("has_n_responses"):
+            return (
+                f"Of all pairs of responses, {span} are ordered otherwise than the trusted teachers would say{basis}. "
+                f"The {rows} rows that are written hold each prompt's best and worst, whose error is not measured."
+            )
         return f"Of the pool's {rows} labels, {span} differ from what the trusted teachers would say{basis}."
     cause = "nobody is trusted" if summary.get("nobody_is_trusted") else "too few random pairs have a trusted label"
     return (
         f"The error of the pool's {rows} labels cannot be measured, since {cause}. By the model's own account, which "
-        f"can be far off, about {wrong:.0f} ({wrong / rows:.1%}) are expected to be wrong."
+        f"can be far off, about {wrong:.0f} ({wrong / max(rows, 1):.1%}) are expected to be wrong."
     )
 
 

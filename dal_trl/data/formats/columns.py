@@ -10,7 +10,7 @@ from dal_trl.errors import InputError
 KNOWN = {
     *("id", "prompt", "chosen", "rejected", "response_a", "response_b", "category", "votes", "gold", "margin"),
     *("teacher", "preference", "chosen_ids", "rejected_ids", "tools", "chat_template_kwargs"),
-    *("task", "completion", "responses", "scores", "ranks"),
+    *("task", "completion", "responses", "scores", "ranks", "system"),
 }
 # Used only where the file has no column of the proper name.
 ALIASES = {
@@ -24,8 +24,11 @@ ALIASES = {
     "completion": ["response"],
     "responses": ["candidates", "completions"],
     "scores": ["ratings"],
+    "system": ["system_prompt", "system_message"],
 }
 VOTE_PREFIX = "votes."
+# The columns that dal-trl adds to a file that it labels.
+ADDED_COLUMNS = ("confidence", "labelled_by", "turned_round", "votes_merged")
 
 Flag = Sequence[str] | Mapping[Any, Any] | None
 
@@ -80,6 +83,7 @@ class ReadOptions:
         names: list[str | None] = []
         for raw, name in zip(header, tidied, strict=True):
             vote = re.fullmatch(r"\s*votes?[.:_]\s*(.+?)\s*", str(raw), re.IGNORECASE)
+            vote = None if name.startswith(ADDED_COLUMNS) else vote
             own = name if name in KNOWN and name not in self.columns else None
             # A header in capitals throughout says nothing of how a teacher's name is spelt.
             voter = vote and (vote[1].lower() if str(raw).isupper() else vote[1])

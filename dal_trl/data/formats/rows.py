@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +18,29 @@ from dal_trl.errors import InputError
 FILE_SUFFIXES = {".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet", ".gz"}
 
 
+class MissingColumnError(InputError):
+    """A row lacks a column that the job needs."""
+
+
 @dataclass
 class Row:
-    """`values` has the columns that dal-trl reads, and `raw` all of them as the file names them."""
+    """`values` has the columns that dal-trl reads, and `raw` all of them as the file names them.
+
+    Attributes:
+        cells: `raw` without the nested values that `--columns` reached into.
+        is_from_table: whether it comes from a CSV or a workbook, where every cell is text.
+        answers, shape_columns: what its shape says of the label's values, and of the columns that state the winner.
+    """
 
     place: str
     values: dict[str, Any]
     raw: Mapping[str, Any]
     names: Sequence[str | None] = ()
     is_public: bool = False  # in the shape of a published set, which the user cannot be asked to mend
+    cells: Mapping[str, Any] = field(default_factory=dict)
+    is_from_table: bool = False
+    answers: Mapping[str, str] = field(default_factory=dict)
+    shape_columns: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def unread(self) -> dict[str, Any]:
@@ -37,10 +51,14 @@ class Row:
 
     def lacks(self, columns: str) -> InputError:
         found = ", ".join(repr(str(name)[:40]) for name in list(self.raw)[:20])
-        return self.error(
-            f"a column is missing. It needs {columns}; it has {found}. Rename the columns, or map them with "
-            "--columns OURS=YOURS."
+        return MissingColumnError(
+            f"{self.place}: a column is missing. It needs {columns}; it has {found}. Rename the columns, or map them "
+            "with --columns OURS=YOURS."
         )
+
+
+class _TableCells(dict[str, Any]):
+    """A row of a CSV or a workbook."""
 
 
 def read_rows(source: Any, options: ReadOptions | None = None, limit: int | None = None) -> Iterator[Row]:
@@ -53,11 +71,11 @@ def read_rows(source: Any, options: ReadOptions | None = None, limit: int | None
         source = source.with_format(None)
     placed = _file_rows(Path(source), options) if is_path else _numbered(source, "row")
     renamed: dict[tuple[str, ...], list[str | None]] = {}
-    for place, raw in itertools.islice(placed, limit):
-        if not isinstance(raw, Mapping):
-            raise InputError(f"{place}: expected an object with named fields, got {type(raw).__name__}.")
-        check_limits(raw, place)
-        raw = _with_nested(raw, options.columns.values()) if options.columns else raw
+    for place, cells in itertools.islice(placed, limit):
+        if not isinstance(cells, Mapping):
+            raise InputError(f"{place}: expected an object with named fields, got {type(cells).__name__}.")
+        check_limits(cells, place)
+        raw = _with_nested(cells, options.columns.values()) if options.columns else cells
         header = tuple(raw)
         if header not in renamed:
             if header and not renamed and options.checks_columns:
@@ -70,7 +88,23 @@ def read_rows(source: Any, options: ReadOptions | None = None, limit: int | None
                 {name: raw[key] for name, key in zip(renamed[header], header, strict=True) if name},
                 raw,
                 renamed[header],
+                cells=cells,
+                is_from_table=isinstance(cells, _TableCells),
             )
+
+
+def arrow_schema(source: Any) -> Any:
+    """The types of the columns, where the source states them: a Parquet file, or a dataset."""
+    if not isinstance(source, str | os.PathLike):
+        return getattr(getattr(source, "features", None), "arrow_schema", None)
+    if _is_saved_dataset(path := Path(source)):
+        return arrow_schema(_saved_split(path, "train"))
+    with path.open("rb") as file:
+        if file.read(4) != b"PAR1":
+            return None
+    import pyarrow.parquet
+
+    return pyarrow.parquet.read_schema(path)
 
 
 def load_split(name: str, split: str, config: str | None = None, streaming: bool = False) -> Any:
@@ -150,7 +184,7 @@ def _table_rows(table: Table, path: Path, options: ReadOptions) -> Iterator[tupl
     # A cell with no heading still has to be told from its neighbours.
     header = [name if name.strip() else f"column {number}" for number, name in enumerate(header, 1)]
     _check_distinct(tuple(header), options, f"{path}, header")
-    return ((f"{path}, row {number}", dict(zip(header, cells, strict=False))) for number, cells in rows)
+    return ((f"{path}, row {number}", _TableCells(zip(header, cells, strict=False))) for number, cells in rows)
 
 
 def _parquet_rows(path: Path) -> Iterator[dict[str, Any]]:

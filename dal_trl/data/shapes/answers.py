@@ -1,5 +1,6 @@
 """An answer, however it was typed, as the probability that b is better."""
 
+import math
 import numbers
 import re
 from collections.abc import Mapping
@@ -16,6 +17,9 @@ _WORDS = {
 BETWEEN = "1.x"
 PASSES = {"pass", "skip", "skipped"}
 BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"}
+_NUMBER = re.compile(r"-?\d*[.,]?\d+(e[-+]?\d+)?")
+_SIDE_WORDS = [("a", "b"), ("left", "right"), ("first", "second")]
+_SIDE_WORD = re.compile(r"(?<![a-z])(a|b|left|right|first|second)(?![a-z])", re.IGNORECASE)
 
 
 def answer_word(value: Any) -> str:
@@ -36,6 +40,30 @@ def meaning_of(value: Any, meanings: Mapping[str, str]) -> Any:
         known = " ".join(f"{given}={meaning}" for given, meaning in meanings.items())
         raise InputError(f"{word} is not among the answers {known}. Give its meaning with --answers.")
     return value
+
+
+def spelt_like(example: Any, for_b: float, meanings: Mapping[str, str]) -> Any:
+    """The answer `for_b` as a file would write it that holds `example`: Left for Right, or 2 for 1."""
+    for given, meaning in meanings.items():
+        if given != BETWEEN and (value := parse_answer(meaning)) is not None and math.isclose(value, for_b):
+            return typed_like(example, given)
+    if _NUMBER.fullmatch(answer_word(example)):
+        return typed_like(example, f"{for_b + (BETWEEN in meanings):g}")
+    side = _SIDE_WORD.search(str(example))
+    if not side or answer_word(example) not in _WORDS:
+        return "b" if for_b > 0.5 else "a"
+    word = next(both for both in _SIDE_WORDS if side[0].lower() in both)[for_b > 0.5]
+    word = word.upper() if side[0].isupper() else word.title() if side[0].istitle() else word
+    return f"{example[: side.start()]}{word}{example[side.end() :]}"
+
+
+def typed_like(example: Any, text: str) -> Any:
+    """`text` as a value of the type that `example` has."""
+    if isinstance(example, bool):
+        return text.lower() in ("1", "true")
+    if not isinstance(example, numbers.Number) or not _NUMBER.fullmatch(text):
+        return text
+    return int(float(text)) if isinstance(example, int) and float(text).is_integer() else float(text)
 
 
 def parse_answer(value: Any, allow_numbers: bool = True) -> float | None:

@@ -26,7 +26,7 @@ def beside(row: Row, count: int) -> list[Beside]:
     columns = {name: row.values[name] for name in ("category",) if name in row.values}
     # `answer` is read as the winner only beside a and b, or as the score of one completion.
     has_winner = "response_a" in row.values or "responses" in row.values and "completion" in row.values
-    spare = {"id", "task", "teacher"} | (set() if has_winner else {"preference"})
+    spare = {"id", "task", "teacher", "system"} | (set() if has_winner else {"preference"})
     others = {key: value for (key, value), ours in zip(row.raw.items(), row.names, strict=True) if ours in spare}
     for name, value in (others | row.unread).items():
         if count == 2 and (sided := _OF_A_SIDE.fullmatch(tidy(name))):

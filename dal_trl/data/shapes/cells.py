@@ -77,6 +77,14 @@ def text_cell(value: Any, column: str) -> Text:
     raise InputError(f"`{column}` must be text, or a list of messages with `role` and `content`.")
 
 
+def holds_turns(value: Any) -> bool:
+    """Whether it is a conversation or a message, or one written out as text."""
+    try:
+        return bool(value) and isinstance(value, str | list | dict) and isinstance(text_cell(value, ""), list)
+    except InputError:
+        return False
+
+
 def template_cells(values: Mapping[str, Any]) -> dict[str, Any]:
     """A row's `tools` and `chat_template_kwargs`, where it has them."""
     found = {name: structured_cell(values.get(name), name) for name in ("tools", "chat_template_kwargs")}

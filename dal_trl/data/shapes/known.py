@@ -29,6 +29,7 @@ class Shape:
         others: columns of text that are rightly left unread.
         is_chat: a prompt that is a string is a user's turn, after any `system` and `history`.
         rest: more of our columns, where it depends on the row which they are.
+        winner: the columns that state the winner, where `columns` reads it by a function. `Source` has their roles.
     """
 
     name: str
@@ -38,6 +39,12 @@ class Shape:
     others: str = ""
     is_chat: bool = True
     rest: Callable[[Cells], dict[str, Any]] | None = None
+    winner: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def winner_columns(self) -> dict[str, str]:
+        named = {role: self.columns.get(role) for role in ("chosen", "rejected", "preference")}
+        return {role: column for role, column in named.items() if isinstance(column, str)} | dict(self.winner)
 
     @property
     def required(self) -> set[str]:
@@ -185,6 +192,8 @@ ARENA_WITHOUT_WINNERS = Shape(
     "Chatbot Arena, JSON in cells", _ARENA | {"preference": lambda row: row.get("preference")}
 )
 
+WITH_CONTEXT = Shape("a prompt with a system turn", {})
+
 # The first that fits is taken, so the more particular come first.
 SHAPES = [
     Shape(
@@ -252,6 +261,7 @@ SHAPES = [
         "Chatbot Arena, JSON in cells",
         _ARENA | {"preference": _arena_winner},
         needs="prompt response_a response_b winner_model_a winner_model_b winner_tie",
+        winner={"a_wins": "winner_model_a", "b_wins": "winner_model_b", "is_tie": "winner_tie"},
     ),
     Shape(
         "SHP",
@@ -283,6 +293,7 @@ SHAPES = [
             "preference": _summary_choice,
         },
         needs="info summaries choice",
+        winner={"b_wins": "choice"},
     ),
     Shape(
         "MultiPref",
@@ -345,12 +356,18 @@ SHAPES = [
             "preference": _webgpt_winner,
         },
         needs="question score_0 score_1",
+        winner={"a_lead": "score_0", "b_lead": "score_1"},
     ),
     *(
-        Shape("ms-swift", {"prompt": lambda row: None, "chosen": _turns("messages"), "rejected": rejected}, needs)
-        for rejected, needs in (
-            (_turns("rejected_messages"), "messages rejected_messages"),
-            (_rejected_dialogue, "messages rejected_response"),
+        Shape(
+            "ms-swift",
+            {"prompt": lambda row: None, "chosen": _turns("messages"), "rejected": rejected},
+            needs=f"messages {column}",
+            winner={"chosen": "messages", "rejected": column},
+        )
+        for column, rejected in (
+            ("rejected_messages", _turns("rejected_messages")),
+            ("rejected_response", _rejected_dialogue),
         )
     ),
     Shape("ms-swift", {"prompt": "query", "chosen": "response", "rejected": "rejected_response"}),
@@ -363,5 +380,4 @@ SHAPES = [
         needs="-prompt",
         others="generations rationale original_chosen original_rejected",
     ),
-    Shape("a prompt with a system turn", {}, needs="system"),
 ]

@@ -3,21 +3,23 @@
 from dataclasses import replace
 from typing import Any
 
-from dal_trl.data.formats.columns import VOTE_PREFIX
+from dal_trl.data.formats.columns import VOTE_PREFIX, tidy
 from dal_trl.data.formats.rows import Row
 from dal_trl.data.records import Pair, Record, digest, with_digest
 from dal_trl.data.shapes.answers import parse_answer
 from dal_trl.data.shapes.cells import is_blank, name_cell, number_cell, structured_cell, template_cells, text_cell
-from dal_trl.data.shapes.sides import matching_forms, ordered
+from dal_trl.data.shapes.sides import last_turn, matching_forms, ordered
 from dal_trl.errors import InputError
 
 NEEDED = (
     "`chosen` and `rejected`, `prompt` with `response_a` and `response_b`, or `prompt` with `responses` or one "
     "`completion` a row"
 )
+PROMPT_LIKE = {"question", "instruction", "query", "input", "context", "text", "problem", "request", "prompts", "post"}
 
 
-def pair_record(row: Row, need_text: bool) -> Record:
+def pair_record(row: Row, need_text: bool) -> tuple[Record, bool]:
+    """The record, and whether the row's `chosen` has become its side b."""
     values = row.values
     tokens = None
     if "chosen_ids" in values and "rejected_ids" in values:
@@ -27,16 +29,18 @@ def pair_record(row: Row, need_text: bool) -> Record:
     texts: tuple[Any, Any, Any] = "", "", ""
     if values.get(first) is not None and values.get(second) is not None:
         if need_text and not ranked and "prompt" not in values and isinstance(values[first], str):
-            raise row.lacks(NEEDED)
+            _check_no_prompt_is_unread(row)
         prompt = None if values.get("prompt") is None else text_cell(values["prompt"], "prompt")
         texts = matching_forms(prompt, text_cell(values[first], first), text_cell(values[second], second))
     elif tokens is None and (need_text or is_blank(values.get("id"))):
         raise row.lacks(NEEDED if need_text else f"`id`, or {NEEDED}")
     prompt, a, b = texts
     record = Record(Pair("", prompt, a, b), votes=_votes(values), gold=_answer(values.get("gold"), "gold"))
-    text_digest = None
+    text_digest, chosen_is_b = None, False
     if ranked:
-        # Votes and gold on such a row call the chosen side a.
+        # Votes and gold on such a row call the chosen side a, unless the row says which is a.
+        if chosen_is_response_b(values):
+            record = replace(_turned_round(record), pair=record.pair)
         sides = (a, b) if a or b or tokens is None else tokens
         record.label = 0.5 if sides[0] == sides[1] or values.get("is_level") else 0.0
         chosen_is_b, ordered_digest = ordered(prompt, *sides)
@@ -54,7 +58,22 @@ def pair_record(row: Row, need_text: bool) -> Record:
     record.pair = replace(record.pair, id=pair_id, category=category, template=template_cells(values))
     with_digest(record.pair, text_digest)
     record.tokens, record.margin = tokens, number_cell(values.get("margin"), "margin")
-    return record
+    return record, chosen_is_b
+
+
+def chosen_is_response_b(values: dict[str, Any]) -> bool:
+    names = ("chosen", "rejected", "response_a", "response_b")
+    if any(values.get(name) is None for name in names):
+        return False
+    chosen, rejected, a, b = (last_turn(text_cell(values[name], name)) for name in names)
+    # A start that the two responses share may have been taken for the prompt.
+    return b.endswith(chosen) and a.endswith(rejected) and len(b) - len(chosen) == len(a) - len(rejected) and a != b
+
+
+def _check_no_prompt_is_unread(row: Row) -> None:
+    """Two texts can be compared with no prompt, but not if it is only under another name."""
+    if any(tidy(name) in PROMPT_LIKE for name in row.unread):
+        raise row.lacks(NEEDED)
 
 
 def _token_ids(values: dict[str, Any], column: str) -> list[int]:

@@ -9,17 +9,19 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dal_trl.data.formats.columns import ReadOptions, tidy
-from dal_trl.data.formats.rows import Row
+from dal_trl.data.formats.rows import Row, arrow_schema
 from dal_trl.data.pair_pool import as_pairs
-from dal_trl.data.records import OWN_LABELS, Record, Source, digest, plain_text, shown_texts, uniform_from
+from dal_trl.data.records import OWN_LABELS, Record, digest, plain_text, shown_texts, uniform_from
 from dal_trl.data.shapes.answers import answer_word
 from dal_trl.data.shapes.beside import beside
 from dal_trl.data.shapes.candidates import row_texts
 from dal_trl.data.shapes.cells import is_blank
+from dal_trl.data.shapes.context import check_text_only
 from dal_trl.data.shapes.pair_rows import aligned, pair_record
 from dal_trl.data.shapes.recognition import Reading, shaped_rows
 from dal_trl.data.shapes.response_sets import merge_sets, response_set
 from dal_trl.data.shapes.sides import as_messages
+from dal_trl.data.shapes.sources import source_of
 from dal_trl.data.shapes.spellings import unify_names
 from dal_trl.errors import InputError
 
@@ -106,15 +108,19 @@ def read_pairs(
         return source
     result, by_id = PairSet(), dict[str, Record]()
     copies: Counter[str] = Counter()
-    lacking_prompts = 0
+    lacking_prompts, schema = 0, None
     for row in shaped_rows(source, options, limit, result.reading):
         try:
             row.values = _as_responses(row, result.reading)
             reason = _reason_to_skip(row, is_first=not by_id)
             if not reason:
                 is_set = "responses" in row.values and not any(row.values.get(name) is not None for name in SIDES)
-                record = response_set(row.values) if is_set else pair_record(row, need_text)
-                record.source = _source(row, is_set) if options and options.keeps_rows else None
+                record, chosen_is_b = (response_set(row.values), False) if is_set else pair_record(row, need_text)
+                if need_text:
+                    check_text_only(row, [record.pair.prompt, *record.sides])
+                if options and options.keeps_rows:
+                    schema = schema if by_id else arrow_schema(source)
+                    record.source = source_of(row, record, chosen_is_b, schema)
                 reason = (_add_set if is_set else _add_pair)(record, row, by_id, copies)
                 if options and options.keeps_other_columns and record.pair.id in by_id and not record.tokens:
                     by_id[record.pair.id].beside = _beside(row) | by_id[record.pair.id].beside
@@ -153,14 +159,6 @@ def _as_responses(row: Row, reading: Reading) -> dict[str, Any]:
             reading.used.add(name)
             return found | {ours: [{"true": 1, "false": 0}.get(answer_word(cells[name]), cells[name])]}
     return found
-
-
-def _source(row: Row, is_set: bool) -> Source:
-    """A row that is one teacher's vote, or one of a prompt's responses, has no winner to mend."""
-    names = {ours: theirs for theirs, ours in zip(row.raw, row.names, strict=True) if ours in row.values}
-    has_winner = not is_set and is_blank(row.values.get("teacher"))
-    mended = ("chosen", "rejected", "margin") if {"chosen", "rejected"} <= row.values.keys() else ("preference",)
-    return Source(dict(row.raw), {ours: str(names[ours]) for ours in mended if ours in names and has_winner})
 
 
 def _beside(row: Row) -> dict[str, Any]:

@@ -4,16 +4,17 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import Any
 
-from dal_trl.data.formats.columns import ALIASES, VOTE_PREFIX, ReadOptions, tidy
+from dal_trl.data.formats.columns import ADDED_COLUMNS, ALIASES, VOTE_PREFIX, ReadOptions, tidy
 from dal_trl.data.formats.rows import Row, read_rows
 from dal_trl.data.shapes.answers import BLANKS, answer_word, meaning_of, parse_answer
 from dal_trl.data.shapes.cells import is_blank, structured_cell, text_cell
-from dal_trl.data.shapes.known import ARENA_WITHOUT_WINNERS, SHAPES, Shape, holds_arena_cells
+from dal_trl.data.shapes.context import earlier_turns, has_context, system_turns
+from dal_trl.data.shapes.known import ARENA_WITHOUT_WINNERS, SHAPES, WITH_CONTEXT, Shape, holds_arena_cells
 from dal_trl.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -21,6 +22,7 @@ logger = logging.getLogger(__name__)
 OWN_SHAPE = "dal-trl's own columns"
 TEXT_COLUMNS = {"prompt", "chosen", "rejected", "response_a", "response_b", "responses", "completion"}
 ROWS_LOOKED_AT = 200
+_UNSPACED = re.compile("[\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff]")
 _tidy = lru_cache(4096)(tidy)
 
 
@@ -68,7 +70,7 @@ def shaped_rows(source: Any, options: ReadOptions | None, limit: int | None, rea
     shapes: dict[tuple[str, ...], tuple[Shape | None, Mapping[str, str]]] = {}
     for number, row in enumerate(read_rows(source, options, limit)):
         if (header := tuple(row.raw)) not in shapes:
-            shapes[header] = _recognised(set(map(_tidy, header)), options)
+            shapes[header] = _reading_of(row, options)
         shape, meanings = shapes[header]
         if shape is None and options.shape != "none" and not options.columns and holds_arena_cells(row.values):
             shape = ARENA_WITHOUT_WINNERS
@@ -76,12 +78,16 @@ def shaped_rows(source: Any, options: ReadOptions | None, limit: int | None, rea
         try:
             values, used = _shaped(row, shape, options) if shape else (row.values, set())
             values = _with_letters_as_label(values)
-            if "chosen" in values and _is_level(row.raw, _marks_of_a_tie(header)):
-                values = values | {"is_level": True}
-            _check_one_reading(row, values, shape, options)
+            if _was_labelled_by_us(header) and "chosen" in values:
+                values = {name: value for name, value in values.items() if name != "teacher"}
+            else:
+                if "chosen" in values and _is_level(row.raw, _marks_of_a_tie(header)):
+                    values = values | {"is_level": True}
+                _check_one_reading(row, values, shape, options)
             if number < ROWS_LOOKED_AT:
                 _note(reading, row, shape, used, explained=bool(meanings))
             row.values, row.is_public = _with_meanings(values, meanings), bool(shape)
+            row.answers, row.shape_columns = meanings, shape.winner_columns if shape else {}
         except InputError as error:
             raise row.error(str(error)) from None
         except (KeyError, IndexError, TypeError, AttributeError, ValueError) as error:
@@ -92,6 +98,26 @@ def shaped_rows(source: Any, options: ReadOptions | None, limit: int | None, rea
                 "`--shape none` and name the columns with --columns."
             ) from None
         yield row
+
+
+def _reading_of(row: Row, options: ReadOptions) -> tuple[Shape | None, Mapping[str, str]]:
+    """How all rows with this one's columns are read."""
+    shape, meanings = _recognised(set(map(_tidy, row.raw)), options)
+    if shape and _was_labelled_by_us(tuple(row.raw)) and {"chosen", "rejected"} <= row.values.keys():
+        # Votes and scores are not mended, so their winner is in the columns that were added.
+        has_own_label = bool(shape.winner_columns) and "teacher" not in row.values and "prompt_before" not in row.raw
+        shape = shape if has_own_label or "chosen" in shape.columns else None
+    if not has_context(row):
+        return shape, meanings
+    if options.shape == "none":
+        logger.warning("With `--shape none`, teachers are not shown the `system` and `history` columns.")
+        return shape, meanings
+    return replace(shape or WITH_CONTEXT, is_chat=True), meanings
+
+
+@lru_cache(64)
+def _was_labelled_by_us(header: tuple[str, ...]) -> bool:
+    return set(ADDED_COLUMNS) <= set(map(_tidy, header))
 
 
 def _recognised(header: set[str], options: ReadOptions) -> tuple[Shape | None, Mapping[str, str]]:
@@ -129,7 +155,7 @@ def _shaped(row: Row, shape: Shape, options: ReadOptions) -> tuple[dict[str, Any
 
 
 def _as_chat(values: dict[str, Any], cells: _Cells) -> dict[str, Any]:
-    system = [] if is_blank(cells.get("system")) else [{"role": "system", "content": str(cells["system"])}]
+    system = system_turns(values.get("system"))
     sides = {
         name: text_cell(values[name], name) for name in TEXT_COLUMNS - {"responses"} if values.get(name) is not None
     }
@@ -142,9 +168,8 @@ def _as_chat(values: dict[str, Any], cells: _Cells) -> dict[str, Any]:
     if whole and not isinstance(prompt, list):
         return values | {name: side if side[0]["role"] == "system" else system + side for name, side in whole.items()}
     if isinstance(prompt, str):
-        earlier = [] if "history" in cells.used else structured_cell(cells.get("history"), "history") or []
-        texts = [*(text for turn in earlier for text in turn), prompt]
-        prompt = [{"role": ("user", "assistant")[place % 2], "content": text} for place, text in enumerate(texts)]
+        earlier = [] if "history" in cells.used else earlier_turns(cells.get("history"))
+        prompt = [*earlier, {"role": "user", "content": prompt}]
     prompt = prompt or []
     return values | {"prompt": prompt if prompt[:1] and prompt[0]["role"] == "system" else system + prompt}
 
@@ -240,7 +265,10 @@ def _note(reading: Reading, row: Row, shape: Shape | None, used: set[str], expla
 def _is_text(value: Any) -> bool:
     if isinstance(value, list):
         return any(isinstance(turn, dict) and ("role" in turn or "from" in turn) for turn in value[:1])
-    return isinstance(value, str) and (len(value[:200].split()) > 2 or len(value) > 80)
+    if not isinstance(value, str):
+        return False
+    # Chinese, Japanese and Thai are written without spaces.
+    return len(value) > 80 or len(value.split()) > 2 or len(_UNSPACED.findall(value)) > 5
 
 
 def _is_answer(value: Any, or_blank: bool = False) -> bool:

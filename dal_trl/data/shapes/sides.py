@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from typing import Any
 
-from dal_trl.data.records import Text, digest_of_parts, serialised
+from dal_trl.data.records import Text, digest_of_parts, plain_text, serialised
 from dal_trl.errors import InputError
 
 
@@ -39,6 +39,10 @@ def matching_forms(prompt: Text | None, first: Text, second: Text) -> tuple[Text
     if prompt is None or (isinstance(prompt, str) and has_users_turn(first)):
         return split_prompt(first, second)
     return as_messages(prompt, "user"), first, second
+
+
+def last_turn(text: Text) -> str:
+    return plain_text(text if isinstance(text, str) else text[-1:])
 
 
 def has_users_turn(text: Text) -> bool:

@@ -62,7 +62,7 @@ def measured_error(
     filled = np.maximum(drawn, FULL_STRATUM)
     own_weights = copies * (share / filled)[stratum]
     weights = own_weights + copies * (share @ (1 - drawn / filled)) / len(doubt)
-    effective = 1 / (weights @ weights + 1 / len(unchecked))
+    effective = 1 / (float(weights @ weights) + 1 / len(unchecked))
     steady, from_sample = (
         wilson(float(np.clip(unchecked.mean() + one @ (is_wrong - doubt), 0, 1)), effective, len(doubt))
         for one in (own_weights, weights)

@@ -1,0 +1,1 @@
+"""A user's rows with new winners, and with nothing else changed."""
