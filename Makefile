@@ -5,7 +5,7 @@ LOWEST := .venv/lowest
 DEEPSPEED := .venv/deepspeed
 DEMO_MODEL := sentence-transformers/all-MiniLM-L6-v2
 
-.PHONY: demo test test-slow test-sharded test-lowest test-ppo sweep lint
+.PHONY: demo test test-slow test-sharded test-lowest test-ppo sweep pinned lint
 
 demo: .venv/.demo-model
 	HF_HUB_OFFLINE=1 $(BIN)/dal-trl demo --model_name_or_path $(DEMO_MODEL)
@@ -30,6 +30,10 @@ test-lowest test-ppo: .venv/.dev $(LOWEST)/.installed
 # Every architecture that transformers offers as a sequence classifier; `make test` runs a sample.
 sweep: .venv/.dev
 	DAL_TRL_SWEEP=1 $(BIN)/pytest -q -rs -n 2 tests/features/test_architectures.py
+
+# For a refactoring: the same picks, heads, verdicts and summaries as at the commit BASE.
+pinned: .venv/.dev
+	$(BIN)/python -m tests.pinned $(or $(BASE),HEAD)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
