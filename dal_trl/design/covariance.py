@@ -1,4 +1,4 @@
-"""The inverse of H = C^-1 + X'X, in whichever form is cheaper to work with."""
+"""The posterior covariance: the inverse of the precision H = C^-1 + X'X, in whichever form is cheaper to work with."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,7 +10,11 @@ from torch import Tensor
 from dal_trl.design.arrays import Array, like
 from dal_trl.design.prior import Prior
 
+# Symmetric products are taken in blocks of this many columns, so that only one triangle is computed.
 GRAM_BLOCK = 512
+# Past this width, H^-1 is kept in low-rank form while the labels are fewer than this share of the features.
+LOW_RANK_WIDTH = 64
+LOW_RANK_SHARE = 0.6
 
 
 def cholesky(gram: Tensor, ridge: float = 0.0) -> Tensor:
@@ -53,56 +57,73 @@ class Covariance:
 
     @staticmethod
     def of(x: Tensor, prior: Prior) -> "Covariance":
-        """From X [t, d], whose rows are sqrt(w) z."""
+        """From X [t, d], whose rows are sqrt(w) z. With few rows, by Woodbury's identity:
+
+        H^-1 = C - C X' (I + X C X')^-1 X C
+        """
         count, width = x.shape
-        if width > 64 and count < 0.6 * width:
+        if width > LOW_RANK_WIDTH and count < LOW_RANK_SHARE * width:
             whitened = torch.cat([x * prior.diagonal.sqrt(), x @ prior.directions.T], dim=1)
             factor = cholesky(lower_gram(whitened.T), 1.0)
             downdates = torch.linalg.solve_triangular(factor, prior.times(x), upper=False)
             return Covariance(prior, None, downdates, factor_log_det(factor) - prior.log_det)
-        factor = cholesky(prior.added_to(lower_gram(x)))
+        factor = cholesky(prior.add_precision_to(lower_gram(x)))
         return Covariance(prior, torch.cholesky_inverse(factor), x[:0], factor_log_det(factor))
 
     def times(self, z: Tensor) -> Tensor:
         """z H^-1, for z [..., d]."""
-        product = self.prior.times(z) if self.dense is None else z @ self.dense
-        return product - (z @ self.downdates.T) @ self.downdates if len(self.downdates) else product
+        product = self._times_base(z)
+        if len(self.downdates):
+            product = product - (z @ self.downdates.T) @ self.downdates
+        return product
 
     def variance(self, z: Tensor) -> Tensor:
         """z' H^-1 z for each row of z [k, d]. Products are in this matrix's dtype, and sums in that of z."""
-        factor = z.to(self.downdates.dtype)
-        base = (self.prior.times(z) * z).sum(1) if self.dense is None else _quadratic(factor, self.dense, z.dtype)
-        return (
-            base - row_squares((factor @ self.downdates.T).to(z.dtype)) if len(self.downdates) else base
-        ).clamp_min(0)
+        converted = z.to(self.downdates.dtype)
+        if self.dense is None:
+            variance = (self.prior.times(z) * z).sum(1)
+        else:
+            variance = _quadratic(converted, self.dense, z.dtype)
+        if len(self.downdates):
+            variance = variance - row_squares((converted @ self.downdates.T).to(z.dtype))
+        return variance.clamp_min(0)
 
     def to(self, dtype: torch.dtype) -> "Covariance":
-        return replace(
-            self, dense=None if self.dense is None else self.dense.to(dtype), downdates=self.downdates.to(dtype)
-        )
+        dense = None if self.dense is None else self.dense.to(dtype)
+        return replace(self, dense=dense, downdates=self.downdates.to(dtype))
 
     def matrix(self) -> Tensor:
         """H^-1 [d, d]."""
-        lost, along = self.downdates, self.prior.directions
-        base = self.prior.diagonal.diag().addmm_(along.T, along) if self.dense is None else self.dense
-        return base.addmm(lost.T, lost, alpha=-1)
+        base = self.dense
+        if base is None:
+            base = self.prior.diagonal.diag().addmm_(self.prior.directions.T, self.prior.directions)
+        return base.addmm(self.downdates.T, self.downdates, alpha=-1)
 
     def kernel(self, z: Tensor) -> Tensor:
         """z H^-1 z' [k, k]."""
-        base = (self.prior.times(z) if self.dense is None else z @ self.dense) @ z.T
         projected = z @ self.downdates.T
-        return base - projected @ projected.T
+        return self._times_base(z) @ z.T - projected @ projected.T
 
-    def observing(self, z: Tensor, weights: Array, in_place: bool = False) -> tuple["Covariance", Tensor]:
-        """The inverse of H + sum w z z' by Woodbury, and the rows D that it lost: x's variance falls by |D x|^2."""
+    def observing(self, z: Tensor, weights: Array) -> tuple["Covariance", Tensor]:
+        """The inverse of H + sum w z z' by Woodbury's identity, for z [k, d].
+
+        It also gives the new rows D [k, d] of the downdates: the variance of any x falls by |D x|^2.
+        """
         x = z * like(np.sqrt(weights), z)[:, None]
-        spread = self.times(x)
-        factor = cholesky(spread @ x.T, 1.0)
-        lost = torch.linalg.solve_triangular(factor, spread, upper=False)
+        x_covariance = self.times(x)
+        factor = cholesky(x_covariance @ x.T, 1.0)
+        downdate = torch.linalg.solve_triangular(factor, x_covariance, upper=False)
         log_det = self.log_det + factor_log_det(factor)
-        if in_place and self.dense is not None:
-            return replace(self, dense=self.dense.addmm_(lost.T, lost, alpha=-1), log_det=log_det), lost
-        return replace(self, downdates=torch.cat([self.downdates, lost]), log_det=log_det), lost
+        return replace(self, downdates=torch.cat([self.downdates, downdate]), log_det=log_det), downdate
+
+    def folded(self) -> "Covariance":
+        """The same matrix, with the downdates taken into the dense part if it has one."""
+        if self.dense is None:
+            return self
+        return replace(self, dense=self.matrix(), downdates=self.downdates[:0])
+
+    def _times_base(self, z: Tensor) -> Tensor:
+        return self.prior.times(z) if self.dense is None else z @ self.dense
 
 
 def row_squares(x: Tensor) -> Tensor:

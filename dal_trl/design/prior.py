@@ -1,8 +1,9 @@
-"""A Gaussian prior whose strengths are learned from the labels.
+"""A Gaussian prior on the head, whose variances are learned from the labels.
 
     theta ~ N(mean, C)        C = diag(variance of each column's block) + U'U
 
-U has a few directions in which theta is expected to lie. A block that tells nothing is shrunk away.
+U has a few directions in which theta is expected to lie. The variances maximise the marginal likelihood, so a block
+of columns that tells nothing is shrunk away. This is automatic relevance determination, a form of empirical Bayes.
 """
 
 from dataclasses import dataclass, replace
@@ -14,82 +15,114 @@ from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, like
 
+# One Newton step moves a log variance by at most this much.
 LONGEST_STEP = 1.5
 
 
 @dataclass(frozen=True)
 class Prior:
-    """`blocks` [d] numbers each column's block, and `directions` is U [r, d]. The other arrays are [blocks].
+    """Each block's log variance has a normal hyperprior of its own.
 
-    Before any label, log `variance` is normal around log `expected`, with the standard deviation `doubt`.
+    Attributes:
+        mean: [d].
+        directions: U [r, d].
+        blocks: [d], the number of each column's block.
+        variance: [blocks].
+        expected_variance: [blocks], the median of the hyperprior.
+        log_variance_std: [blocks], the hyperprior's standard deviation. At 0, the variance is fixed.
     """
 
     mean: Tensor
     directions: Tensor
     blocks: Array
     variance: Array
-    expected: Array
-    doubt: Array
+    expected_variance: Array
+    log_variance_std: Array
 
     @staticmethod
-    def round(mean: Tensor, variance: float, doubt: float = 0.0) -> "Prior":
-        """One block, and no direction."""
-        figures = np.array([[variance], [variance], [doubt]])
-        return Prior(mean, mean.new_empty(0, len(mean)), np.zeros(len(mean), np.int64), *figures)
+    def isotropic(mean: Tensor, variance: float, log_variance_std: float = 0.0) -> "Prior":
+        """C = variance I."""
+        return Prior(
+            mean=mean,
+            directions=mean.new_empty(0, len(mean)),
+            blocks=np.zeros(len(mean), np.int64),
+            variance=np.array([variance], float),
+            expected_variance=np.array([variance], float),
+            log_variance_std=np.array([log_variance_std], float),
+        )
 
     @cached_property
     def diagonal(self) -> Tensor:
+        """[d]: the variance of each column's block."""
         return like(self.variance[self.blocks], self.mean)
 
     @cached_property
     def log_det(self) -> float:
-        """Of C."""
-        return float(np.log(self.variance[self.blocks]).sum() + 2 * self._factor.diagonal().log().sum())
+        """log det C, by the matrix determinant lemma."""
+        of_diagonal = np.log(self.variance[self.blocks]).sum()
+        return float(of_diagonal + 2 * self._capacitance_factor.diagonal().log().sum())
 
     def times(self, x: Tensor) -> Tensor:
         """x C, for x [..., d]."""
-        return x * self.diagonal + _through(x, self.directions)
+        return x * self.diagonal + _low_rank_product(x, self.directions)
 
     def solve(self, x: Tensor) -> Tensor:
-        """x C^-1."""
-        return x / self.diagonal - _through(x, self._eased)
+        """x C^-1, for x [..., d]."""
+        return x / self.diagonal - _low_rank_product(x, self._inverse_directions)
 
-    def added_to(self, gram: Tensor) -> Tensor:
+    def add_precision_to(self, gram: Tensor) -> Tensor:
         """`gram` + C^-1, in place."""
         gram.diagonal().add_(1 / self.diagonal)
-        return gram.addmm_(self._eased.T, self._eased, alpha=-1) if len(self.directions) else gram
+        if len(self.directions):
+            gram.addmm_(self._inverse_directions.T, self._inverse_directions, alpha=-1)
+        return gram
 
     def to(self, dtype: torch.dtype) -> "Prior":
         return replace(self, mean=self.mean.to(dtype), directions=self.directions.to(dtype))
 
     def retuned(self, theta: Tensor, covariance: Tensor) -> "Prior":
-        """One Newton step up the evidence in each block's log variance v, given the fit under this prior.
+        """One Newton step in each block's log variance, up the log marginal likelihood plus the log hyperprior.
 
-        With p = C^-1 (theta - mean) and R = C^-1 - C^-1 covariance C^-1, twice the slope is v (|p|^2 - tr R) over
-        the block. The curvature is the larger of its expected value, v^2 |R|^2, and v^2 p'R p.
+        `theta` [d] and `covariance` [d, d] are the Laplace approximation under this prior.
         """
-        pull, seen = self.solve(theta - self.mean), self.added_to(self.solve(self.solve(covariance).T).neg_())
-        if len(self.variance) > 1:
-            seen *= like(self.blocks[:, None] == self.blocks, seen)
-        columns = torch.stack([pull**2 - seen.diagonal(), seen.square().sum(1), pull * (seen @ pull)])
-        sums: list[Array] = [np.bincount(self.blocks, column, len(self.variance)) for column in host(columns)]
-        slope, *curvatures = sums
-        firmness = 2 / np.maximum(self.doubt, 1e-9) ** 2
-        slope = self.variance * slope - firmness * np.log(self.variance / self.expected)
-        step = slope / (self.variance**2 * np.maximum(*curvatures) + firmness)
+        gradient, curvature = self._evidence_derivatives(theta, covariance)
+        hyperprior_precision = 1 / np.maximum(self.log_variance_std, 1e-9) ** 2
+        gradient = gradient - hyperprior_precision * np.log(self.variance / self.expected_variance)
+        step = gradient / (curvature + hyperprior_precision)
         return replace(self, variance=self.variance * np.exp(step.clip(-LONGEST_STEP, LONGEST_STEP)))
 
-    @cached_property
-    def _factor(self) -> Tensor:
-        inner = self.directions / self.diagonal @ self.directions.T
-        inner.diagonal().add_(1)
-        return torch.linalg.cholesky(inner)
+    def _evidence_derivatives(self, theta: Tensor, covariance: Tensor) -> tuple[Array, Array]:
+        """[blocks]: the gradient and the curvature of the log marginal likelihood in the log of each variance v.
+
+        With p = C^-1 (theta - mean) and R = C^-1 - C^-1 covariance C^-1, both restricted to one block:
+
+            gradient = v (|p|^2 - tr R) / 2        curvature = v^2 max(|R|^2, p'R p) / 2
+
+        The first term of the maximum is the expected (Fisher) information, and the second the average information.
+        """
+        p = self.solve(theta - self.mean)
+        r = self.add_precision_to(self.solve(self.solve(covariance).T).neg_())
+        if len(self.variance) > 1:
+            r *= like(self.blocks[:, None] == self.blocks, r)
+        by_column = host(torch.stack([p**2 - r.diagonal(), r.square().sum(1), p * (r @ p)]))
+        slope, fisher, average = (np.bincount(self.blocks, values, len(self.variance)) for values in by_column)
+        return self.variance * slope / 2, self.variance**2 * np.maximum(fisher, average) / 2
 
     @cached_property
-    def _eased(self) -> Tensor:
-        """V, with C^-1 = diag^-1 - V'V by Woodbury's identity."""
-        return torch.linalg.solve_triangular(self._factor, self.directions / self.diagonal, upper=False)
+    def _capacitance_factor(self) -> Tensor:
+        """The Cholesky factor [r, r] of I + U diag^-1 U'."""
+        capacitance = self.directions / self.diagonal @ self.directions.T
+        capacitance.diagonal().add_(1)
+        return torch.linalg.cholesky(capacitance)
+
+    @cached_property
+    def _inverse_directions(self) -> Tensor:
+        """V [r, d], with C^-1 = diag^-1 - V'V by Woodbury's identity."""
+        return torch.linalg.solve_triangular(self._capacitance_factor, self.directions / self.diagonal, upper=False)
 
 
-def _through(x: Tensor, rows: Tensor) -> Tensor | float:
-    return (x @ rows.T) @ rows if len(rows) else 0.0
+def _low_rank_product(x: Tensor, rows: Tensor) -> Tensor | float:
+    """x R'R, for R [r, d]."""
+    if not len(rows):
+        return 0.0
+    return (x @ rows.T) @ rows

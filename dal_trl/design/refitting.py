@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dal_trl.design.arrays import Array, looked_up
 from dal_trl.design.group import Group
-from dal_trl.design.head.likelihood import fit_map
+from dal_trl.design.head.newton import fit_map
 from dal_trl.design.labels import Labels
 from dal_trl.design.responses import pool_of
 from dal_trl.design.results import Results

@@ -9,6 +9,7 @@ import numpy as np
 
 from dal_trl.design.arrays import Array, host, sample_of
 from dal_trl.design.labels import Labels
+from dal_trl.design.rationality.inference import typical_rationality
 from dal_trl.errors import InputError
 
 
@@ -58,11 +59,6 @@ class Setting:
 
     def cells(self, labels: Labels) -> Array:
         return labels.teachers * self.shape[1] + self.categories[labels.pairs]
-
-
-def typical_rationality(known: Array) -> float:
-    given = np.abs(known[~np.isnan(known)])
-    return float(given.mean()) if given.any() else 1.0
 
 
 def given_precision(prior_precision: Any) -> float | None:

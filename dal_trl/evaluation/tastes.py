@@ -91,7 +91,7 @@ def _beyond(
 def _regression(columns: Array, y: Array) -> tuple[Array, Array]:
     rows = torch.from_numpy(columns)
     likelihood = Likelihood.of(rows, Labels.checked(np.arange(len(y)), np.zeros(len(y)), y), np.ones(len(y)))
-    fit = Fit(likelihood, Prior.round(0 * rows[0], 1.0))
+    fit = Fit(likelihood, Prior.isotropic(0 * rows[0], 1.0))
     return host(fit.theta), np.sqrt(host(fit.covariance.matrix().diagonal()))
 
 

@@ -6,7 +6,7 @@ from scipy.stats import multivariate_normal, norm
 from dal_trl import DualActiveLearner
 from dal_trl.design.calibration import calibrate_rationality
 from dal_trl.design.labels import Labels
-from dal_trl.design.rationality.belief import CATEGORY_SPREADS, LEVEL_SPREAD, pooled
+from dal_trl.design.rationality.belief import DEVIATION_STDS, LEVEL_STD, pooled
 from dal_trl.design.rationality.inference import estimate_rationality
 
 
@@ -71,7 +71,7 @@ def test_with_certain_margins_the_update_is_bayes_rule():
     known, zeros, grid = np.array([[np.nan], [1.0]]), np.zeros(80, int), np.linspace(-3, 5, 2001)
     votes = Labels.checked(np.arange(80), zeros, y)
     belief = estimate_rationality(votes, zeros, known, np.full(80, np.nan), (margin, zeros))
-    prior = sum(p * norm.pdf(grid, 1, np.hypot(LEVEL_SPREAD, spread)) for spread, p in CATEGORY_SPREADS.items())
+    prior = sum(p * norm.pdf(grid, 1, np.hypot(LEVEL_STD, spread)) for spread, p in DEVIATION_STDS.items())
     weights = prior * expit(grid[:, None] * margin * (2 * y - 1)).prod(1)
     weights /= weights.sum()
     mean = weights @ grid
@@ -82,8 +82,8 @@ def test_with_certain_margins_the_update_is_bayes_rule():
 def test_pooling_a_teachers_categories_matches_dense_algebra():
     precision, seen, share = np.array([9.0, 0.5, 30.0]), np.array([-1.0, 2.0, 0.4]), np.array([0.5, 0.3, 0.2])
     means, moments, evidence = [], [], []
-    for spread, p in CATEGORY_SPREADS.items():
-        prior = LEVEL_SPREAD**2 + spread**2 * np.eye(3)
+    for spread, p in DEVIATION_STDS.items():
+        prior = LEVEL_STD**2 + spread**2 * np.eye(3)
         covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(precision))
         means.append(covariance @ (precision * seen))
         moments.append(covariance + np.outer(means[-1], means[-1]))

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from dal_trl.design.arrays import Array
 from dal_trl.design.covariance import Covariance
-from dal_trl.design.head.likelihood import Likelihood, fit_map
+from dal_trl.design.head.likelihood import Likelihood
+from dal_trl.design.head.newton import fit_map
 from dal_trl.design.prior import Prior
 
 # The prior is retuned until no block's log variance would move by more than this.
@@ -32,7 +33,7 @@ class Fit:
 
     def retune(self) -> None:
         """Bring the head and the strengths of its prior to agree."""
-        for _ in range(MOST_TURNS if self.prior.doubt.any() else 0):
+        for _ in range(MOST_TURNS if self.prior.log_variance_std.any() else 0):
             prior = self.prior.retuned(self.theta, self.covariance.matrix())
             if np.abs(np.log(prior.variance / self.prior.variance)).max() < SETTLED:
                 break

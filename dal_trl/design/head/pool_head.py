@@ -83,7 +83,7 @@ class Head(Fit):
         if self._label_variance is None:
             self._label_variance = host(self.covariance.variance(self.likelihood.rows))
         margins = self.likelihood.margins(self.theta)
-        return self.likelihood.left_out(margins, self._label_variance, self.weights, self.pairs)
+        return self.likelihood.leave_pair_out(margins, self._label_variance, self.weights, self.pairs)
 
     def precision_factor(self, theta: Tensor, prior: Prior, averaged: bool = False) -> Tensor:
         """L [d, d] in float64, with L L' the posterior's precision: H at `theta`.
@@ -91,17 +91,18 @@ class Head(Fit):
         If `averaged`, doubt about an automatic prior is added.
         """
         likelihood = replace(self.likelihood, rows=self.likelihood.rows.to(torch.float64, copy=True))
-        if averaged and prior.doubt[0] and is_affordable(*likelihood.rows.shape):
+        if averaged and prior.log_variance_std[0] and is_affordable(*likelihood.rows.shape):
             return averaged_factor(likelihood, prior.to(torch.float64), self.theta.double())
-        likelihood.rows *= like(np.sqrt(likelihood.derivatives(likelihood.margins(theta))[1]), theta)[:, None]
+        likelihood.rows.mul_(like(np.sqrt(likelihood.curvature_at(theta)), theta)[:, None])
         gram = lower_gram(likelihood.rows)
         del likelihood
-        return cholesky(prior.to(torch.float64).added_to(gram))
+        return cholesky(prior.to(torch.float64).add_precision_to(gram))
 
     def _absorb(self, old: int) -> None:
         rows, weights = self.likelihood.rows, self.weights_at(self.theta)[old:]
         self.weights = np.r_[self.weights, weights]
-        self.covariance, lost = self.covariance.observing(rows[old:], weights, in_place=True)
+        covariance, lost = self.covariance.observing(rows[old:], weights)
+        self.covariance = covariance.folded()
         if self._pool_variance is not None:
             self._unapplied.append(lost)
         if self._label_variance is not None:

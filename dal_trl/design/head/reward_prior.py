@@ -68,7 +68,13 @@ class RewardPrior:
         float32_will_do = not exact and condition < FLOAT32_CONDITION_LIMIT and 1e-12 < pool.scale < 1e12
         mean = torch.from_numpy(np.zeros(pool.width) if start is None else start).to(pool.device) * pool.units
         mean = mean.float() if float32_will_do else mean
-        self.plain = replace(Prior.round(mean, 1.0), blocks=blocks, variance=expected, expected=expected, doubt=doubt)
+        self.plain = replace(
+            Prior.isotropic(mean, 1.0),
+            blocks=blocks,
+            variance=expected,
+            expected_variance=expected,
+            log_variance_std=doubt,
+        )
         self._sum, self._of_signals = like(equal, mean), like(sample * (kinds > 0), mean)
 
     def heed(self, theta: Tensor) -> float:
@@ -81,11 +87,11 @@ class RewardPrior:
         plain, hints = self.plain, [judges] if judges else []
         if self.has_signals:
             hints.append(Hint(self._sum, heed, SUM_DOUBT * heed))
-        expected = plain.expected * np.where(np.arange(len(plain.doubt)), heed**2, 1)
+        expected = plain.expected_variance * np.where(np.arange(len(plain.log_variance_std)), heed**2, 1)
         return replace(
             plain,
             mean=plain.mean + sum(hint.mean * hint.direction for hint in hints),
             directions=torch.stack([hint.spread * hint.direction for hint in hints]),
-            expected=expected,
-            variance=last.variance * expected / last.expected,
+            expected_variance=expected,
+            variance=last.variance * expected / last.expected_variance,
         )

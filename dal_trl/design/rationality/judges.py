@@ -37,7 +37,7 @@ class Judges:
         pool: Pool = StyledPool(reward.pool, setting.style)
         dtype = torch.float32 if 1e-12 < reward.pool.scale < 1e12 else torch.float64
         mean = torch.zeros(pool.width, dtype=dtype, device=pool.device)
-        self._head = Head(pool, Prior.round(mean, LOGIT_SPREAD**2, DOUBT), exact=False)
+        self._head = Head(pool, Prior.isotropic(mean, LOGIT_SPREAD**2, DOUBT), exact=False)
 
     def learn(self, votes: Labels, verdicts: Verdicts) -> None:
         setting = self._setting

@@ -16,7 +16,7 @@ from dal_trl.design.head.pool_head import Head
 from dal_trl.design.head.reward_prior import RewardPrior
 from dal_trl.design.labels import Labels
 from dal_trl.design.pool import Pool
-from dal_trl.design.rationality.belief import Belief
+from dal_trl.design.rationality.belief import Ratings
 from dal_trl.design.rationality.inference import estimate_rationality
 from dal_trl.design.rationality.judges import Judges
 from dal_trl.design.rationality.screening import FEWEST_VOTES, screen_teachers
@@ -66,14 +66,14 @@ class TeacherModel:
         self._start(pool, None, verdicts)
 
     @cached_property
-    def belief(self) -> Belief:
+    def belief(self) -> Ratings:
         """Of every teacher's rationality. A judge who always agrees with the trusted has their typical one."""
         if not self.setting.has_judges:
             return self._rated
         mean, error = self.verdicts.agreement, self.verdicts.agreement_error
         parts = self.setting.typical * np.stack([mean, error, error])
         parts[:, self.setting.trusted] = self._rated
-        return Belief(*parts)
+        return Ratings(*parts)
 
     @cached_property
     def flagged(self) -> dict[int, str]:
@@ -132,7 +132,7 @@ class TeacherModel:
         known, categories = setting.known[setting.trusted], setting.categories[own.pairs]
         gold = looked_up(own.pairs, setting.gold.pairs, setting.gold.y)
         if not setting.is_learned:
-            self._rated = Belief(np.nan_to_num(known, nan=1.0), np.zeros(known.shape), np.zeros(known.shape))
+            self._rated = Ratings(np.nan_to_num(known, nan=1.0), np.zeros(known.shape), np.zeros(known.shape))
             return
         if setting.goal == "labels" and setting.is_anchored and self._has_rivals:
             self._rated = self._rated_by_agreement()
@@ -154,7 +154,7 @@ class TeacherModel:
     def _has_rivals(self) -> bool:
         return self.setting.is_learned and self.setting.trusted.sum() > 1
 
-    def _rated_by_agreement(self) -> Belief:
+    def _rated_by_agreement(self) -> Ratings:
         setting, own = self.setting, self._own
         gold = looked_up(own.pairs, setting.gold.pairs, setting.gold.y)
         return estimate_rationality(own, setting.categories[own.pairs], setting.known[setting.trusted], gold)

@@ -79,7 +79,7 @@ class TrueMargin:
             self._take(fit.theta, q)
         self._covariance, margins = host(fit.covariance.matrix()), fit.likelihood.margins(fit.theta)
         fitted = host(fit.covariance.variance(rows))
-        self.own_part = margins - fit.likelihood.left_out(margins, fitted, fit.weights, np.arange(len(y)))[0]
+        self.own_part = margins - fit.likelihood.leave_pair_out(margins, fitted, fit.weights, np.arange(len(y)))[0]
 
     def of(self, x: Array, categories: Array, ballots: Ballots) -> Margins:
         panel, row, cell, w = self.panel, ballots.row, ballots.cell, self.weights
