@@ -155,9 +155,15 @@ class ActiveRewardTrainer(RewardTrainer):
         self._evaluated_leads: list[Array] = []
         self._evaluates_own_set = False
 
-    def train(self, resume_from_checkpoint: str | bool | None = None, *more: Any, **kwargs: Any) -> TrainOutput:
+    def train(
+        self,
+        resume_from_checkpoint: str | bool | None = None,
+        trial: Any = None,
+        ignore_keys_for_eval: list[str] | None = None,
+        **kwargs: Any,
+    ) -> TrainOutput:
         """Spend the budget and train. On an `output_dir` that holds a run, this continues it."""
-        kwargs |= dict(zip(("trial", "ignore_keys_for_eval"), more, strict=False))
+        kwargs |= {"trial": trial, "ignore_keys_for_eval": ignore_keys_for_eval}
         self.args.check()
         self.waiting_for = {}
         data = self._data
