@@ -73,7 +73,7 @@ def _replay(records: list[Any], args: Any) -> tuple[Any, float]:
     import numpy as np
 
     from dal_trl.design.arrays import check_choice
-    from dal_trl.design.selection.strategies import STRATEGIES
+    from dal_trl.design.strategies import STRATEGIES
     from dal_trl.evaluation.comparing import Replays
     from dal_trl.evaluation.vote_table import VoteTable
     from dal_trl.features.records import embed_records

@@ -13,6 +13,7 @@ Array = NDArray[Any]
 
 
 def host(values: Any, dtype: Any = np.float64) -> Array:
+    """As a numpy array, from any device."""
     if isinstance(values, Tensor):
         values = values.detach().cpu()
         values = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
@@ -20,6 +21,7 @@ def host(values: Any, dtype: Any = np.float64) -> Array:
 
 
 def like(values: Array, other: Tensor) -> Tensor:
+    """As a tensor on the other's device, and of its type."""
     return torch.from_numpy(np.ascontiguousarray(values)).to(other.device, other.dtype)
 
 
@@ -32,21 +34,31 @@ def indices(values: Any, name: str, limit: int | None = None) -> Array:
         raise InputError(f"`{name}` must be integers. Number them from 0.") from error
     if numbers.ndim != 1:
         raise InputError(f"`{name}` must be a vector, got shape {list(numbers.shape)}.")
-    wrong = ~(
-        (is_whole or numbers == np.floor(numbers)) & (numbers >= 0) & (numbers < (np.inf if limit is None else limit))
-    )
+    wrong = ~((numbers >= 0) & (numbers < (np.inf if limit is None else limit)))
+    if not is_whole:
+        wrong |= numbers != np.floor(numbers)
     if wrong.any():
         span = "0 or more" if limit is None else f"from 0 to {limit - 1}"
         raise InputError(f"`{name}` must be integers, {span}; got {numbers[wrong][0]:g}.")
     return numbers.astype(np.int64)
 
 
-def looked_up(wanted: Array, keys: Array, values: Array, missing: float = np.nan) -> Array:
-    """The value of each of `wanted` among the sorted `keys`."""
+def looked_up(wanted: Array, keys: Array, values: Array, missing: Array | float = np.nan) -> Array:
+    """The value of each of `wanted` among the sorted `keys`, or else its `missing` one."""
     if not len(keys):
         return np.full(len(wanted), missing)
     place = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
     return np.where(keys[place] == wanted, values[place], missing)
+
+
+def distinct_in_order(values: Array) -> Array:
+    """Each value at its first place only."""
+    return values[np.sort(np.unique(values, return_index=True)[1])]
+
+
+def random_stream(seed: int, *key: int) -> np.random.Generator:
+    """Random numbers that depend only on the user's seed and on the `key`."""
+    return np.random.default_rng([seed % 2**63, *key])
 
 
 def sample_of(count: int, size: int) -> Array:

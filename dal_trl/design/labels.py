@@ -34,6 +34,11 @@ class Labels:
             raise InputError("`margin` must be finite, and `weight` finite and above 0.")
         return Labels(pairs, teachers, y, offset, weight)
 
+    @property
+    def margin(self) -> Array:
+        """TRL's, as it was given. A tie has none."""
+        return self.offset / np.where(self.y == 0.5, 1, 2 * self.y - 1)
+
     def __len__(self) -> int:
         return len(self.y)
 

@@ -14,7 +14,9 @@ from dal_trl.design.group import Group
 from dal_trl.design.pair_numbers import PairNumbers
 from dal_trl.errors import InputError
 
+# A pass reads so many numbers at a time, and at most so many rows.
 CHUNK_ELEMENTS = 3_200_000
+CHUNK_ROWS = 16384
 # A pool is large once n d^2, the work of one exact round, is above this.
 LARGE_WORK = 1e10
 
@@ -49,11 +51,17 @@ class Pool:
         totals = group.on_each(self._total_squared_norm)
         self.scale = math.sqrt(sum(totals) / self.size) or 1.0
         self.units = torch.full((self.width,), self.scale, dtype=torch.float64, device=self.device)
-        self.units *= 1 if self._divisor is None else self._divisor
+        if self._divisor is not None:
+            self.units *= self._divisor
 
     @property
     def is_large(self) -> bool:
         return self.size * self.width**2 > LARGE_WORK
+
+    @property
+    def fits_float32(self) -> bool:
+        """Whether the rows' squares stay well within the range of float32."""
+        return 1e-12 < self.scale < 1e12
 
     def sample(self, size: int) -> Array:
         """Pairs that stand for the pool, the same at every call."""
@@ -101,9 +109,9 @@ class Pool:
 
     def _product_dtype(self, dtype: torch.dtype) -> torch.dtype:
         """A pass in fast mode only draws up a shortlist, which is then scored in full precision."""
-        return (
-            torch.bfloat16 if dtype == torch.float32 and self.is_large and multiplies_bfloat16(self.device) else dtype
-        )
+        if dtype == torch.float32 and self.is_large and multiplies_bfloat16(self.device):
+            return torch.bfloat16
+        return dtype
 
     def _local_size(self) -> int:
         return len(self._z)
@@ -113,7 +121,7 @@ class Pool:
 
     def _map(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Array:
         """To save a pass over memory the chunks are not divided by `scale`: the caller scales its smaller operand."""
-        step = max(1, min(16384, CHUNK_ELEMENTS // self.width))
+        step = max(1, min(CHUNK_ROWS, CHUNK_ELEMENTS // self.width))
         first = function(self._read(slice(0, step), dtype))
         # Filled in place: small results kept between large temporaries fragment the heap by as much as z itself.
         joined = first.new_empty(len(self._z), *first.shape[1:])

@@ -40,13 +40,22 @@ class ResponsePool(Pool):
         self.numbers = PairNumbers(np.concatenate(group.gather(self._numbers.sizes)))
 
     def margins(self, theta: Tensor) -> Array:
-        return self._over_pairs(lambda x, a, b: (reward := x @ theta)[:, b] - reward[:, a], theta.dtype, self.scale)
+        def of_differences(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
+            rewards = x @ theta
+            return rewards[:, b] - rewards[:, a]
+
+        return self._over_pairs(of_differences, theta.dtype, self.scale)
 
     def squared_norms(self, columns: Tensor) -> Array:
-        return self._quadratic(lambda x: (projected := x @ columns) @ projected.mT, columns.dtype)
+        def gram(x: Tensor) -> Tensor:
+            projected = x @ columns
+            return projected @ projected.mT
+
+        return self._quadratic(gram, columns.dtype)
 
     def margins_and_squared_norms(self, theta: Tensor, columns: Tensor) -> tuple[Array, Array]:
-        return self.margins(theta), self.squared_norms(columns) if columns.shape[1] else np.zeros(1)
+        squared_norms = self.squared_norms(columns) if columns.shape[1] else np.zeros(1)
+        return self.margins(theta), squared_norms
 
     def variances(self, covariance: Covariance) -> Array:
         return self._quadratic(lambda x: covariance.times(x) @ x.mT, covariance.downdates.dtype)
@@ -60,6 +69,8 @@ class ResponsePool(Pool):
         return self._read(first + b, dtype) - self._read(first + a, dtype)
 
     def _quadratic(self, gram: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Array:
+        """(b - a)' M (b - a) for each pair, where `gram` gives x M x' [p, n, n] for prompts' features x [p, n, d]."""
+
         def of_differences(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
             products = gram(x)
             own = products.diagonal(dim1=1, dim2=2)

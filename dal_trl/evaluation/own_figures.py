@@ -8,7 +8,7 @@ import torch
 from scipy.special import expit
 
 from dal_trl.design.arrays import Array, host, sample_of
-from dal_trl.design.audit.measured import REACH_90
+from dal_trl.design.audit.measured import Z_90
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.signals.columns import SignalColumns
@@ -49,7 +49,7 @@ def signal_figures(
     lead, found = z @ theta, {}
     for number, (name, scale) in enumerate(zip(columns.names, columns.scale, strict=True)):
         own = np.arange(first + number, len(theta), count)
-        weight, reach = theta[own[0]], REACH_90 * np.sqrt(covariance[own[0], own[0]])
+        weight, reach = theta[own[0]], Z_90 * np.sqrt(covariance[own[0], own[0]])
         # The others make up for a dropped signal as far as the posterior ties them to it.
         without = theta - covariance[:, own] @ np.linalg.solve(covariance[np.ix_(own, own)], theta[own])
         loss = (np.abs(2 * expit(findings.typical_rationality * lead) - 1) * (lead * (z @ without) <= 0)).mean()

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 from torch import Tensor
 
+from dal_trl.design.arguments import trusted_mask
 from dal_trl.design.arrays import Array, host
 from dal_trl.design.calibration import calibrate_rationality
 from dal_trl.design.labels import Labels
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.design.rationality.inference import estimate_rationality
 from dal_trl.design.rationality.screening import screen_teachers
-from dal_trl.design.setting import trusted_mask
 from dal_trl.errors import InputError
 from dal_trl.evaluation.metrics import hits
 from dal_trl.evaluation.tastes import tastes_in_votes

@@ -7,9 +7,9 @@ import torch
 
 from dal_trl.data.style import SIDES, STYLES
 from dal_trl.design.arrays import Array, host
-from dal_trl.design.audit.measured import REACH_90
+from dal_trl.design.audit.measured import Z_90
 from dal_trl.design.findings import Findings
-from dal_trl.design.head.fit import Fit
+from dal_trl.design.head.fit import laplace_fit
 from dal_trl.design.head.likelihood import Likelihood
 from dal_trl.design.labels import Labels
 from dal_trl.design.learner import DualActiveLearner
@@ -75,7 +75,7 @@ def _agreement_in_run(findings: Findings, own: Labels, fair: Labels) -> dict[str
         found = agreement(votes - 0.5, shared.y, shared.pairs) or {}
         return {"agreement": found["value"], "interval": [found["low"], found["high"]], "shared_pairs": len(shared)}
     mean, error = findings.judge_agreement(int(own.teachers[0]))
-    value, *interval = (min(max((1 + mean + side * REACH_90 * error) / 2, 0.0), 1.0) for side in (0, -1, 1))
+    value, *interval = (min(max((1 + mean + side * Z_90 * error) / 2, 0.0), 1.0) for side in (0, -1, 1))
     return {"agreement": value, "interval": interval, "shared_pairs": 0}
 
 
@@ -91,7 +91,7 @@ def _beyond(
 def _regression(columns: Array, y: Array) -> tuple[Array, Array]:
     rows = torch.from_numpy(columns)
     likelihood = Likelihood.of(rows, Labels.checked(np.arange(len(y)), np.zeros(len(y)), y), np.ones(len(y)))
-    fit = Fit(likelihood, Prior.isotropic(0 * rows[0], 1.0))
+    fit = laplace_fit(likelihood, Prior.isotropic(0 * rows[0], 1.0))
     return host(fit.theta), np.sqrt(host(fit.covariance.matrix().diagonal()))
 
 

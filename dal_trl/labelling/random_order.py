@@ -6,8 +6,8 @@ import numpy as np
 
 from dal_trl.data.pair_pool import PairPool
 from dal_trl.data.records import Record, digest, uniform_from
+from dal_trl.design.arguments import MOST_DRAWN
 from dal_trl.design.arrays import Array
-from dal_trl.design.learner import MOST_DRAWN
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.teachers.base import Teacher
 

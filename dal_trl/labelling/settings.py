@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+from dal_trl.design.arguments import check_max_error, given_precision
 from dal_trl.design.arrays import check_choice
-from dal_trl.design.audit.promise import check_max_error
-from dal_trl.design.selection.availability import REPEATS
-from dal_trl.design.selection.rule import SelectionRule
-from dal_trl.design.setting import given_precision
+from dal_trl.design.strategies import SelectionRule
+from dal_trl.design.terms import REPEATS
 from dal_trl.errors import InputError
 
 

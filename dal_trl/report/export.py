@@ -12,7 +12,7 @@ from dal_trl.data.mending.rows import Mender, is_turned, with_columns, with_turn
 from dal_trl.data.records import Record
 from dal_trl.design.arrays import host
 from dal_trl.design.audit.promise import COIN_TOSS
-from dal_trl.design.verdicts.verdicts import TRUSTED_ACCURACY
+from dal_trl.design.verdicts.trusted import TRUSTED_ACCURACY
 from dal_trl.evaluation.pool_labels import LEVEL
 from dal_trl.labelling.past import PastRun
 from dal_trl.ledger.store import Ledger

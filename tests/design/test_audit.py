@@ -1,14 +1,16 @@
 """The measured error of a pool's labels, and the promise. Every teacher here is simulated."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from scipy.special import logit
 
 from dal_trl import DualActiveLearner, Responses
+from dal_trl.design.audit.answers import TrustedAnswers
 from dal_trl.design.audit.measured import measured_error
 from dal_trl.design.audit.promise import Promise
-from dal_trl.design.selection.availability import Availability
 from dal_trl.errors import InputError
 
 TERMS = {"cost": [1, 0.02, 0.02], "trusted": [True, False, False], "goal": "labels"}
@@ -31,6 +33,19 @@ def bought(learner, answers, money=np.inf, passes=()):
     return learner
 
 
+def audited(config, log_odds, truth, answered_first):
+    """A promise of 5% that is frozen once the last so many pairs are answered, and then kept."""
+    is_open = np.arange(len(truth)) < len(truth) - answered_first
+
+    def answers():
+        return TrustedAnswers(np.where(is_open, np.nan, truth), is_open.copy(), passes=0)
+
+    promise = Promise(config, 0.05).frozen_if_ready(log_odds, answers(), queries=0)
+    while len(wanted := promise.pairs_wanted(answers())[:60]):
+        is_open[wanted] = False
+    return promise, answers()
+
+
 def wrong(learner, answers):
     return np.mean((learner.verdicts().numpy() > 0.5) != answers[:, 0])
 
@@ -41,10 +56,10 @@ def wrong(learner, answers):
 def test_the_interval_covers_however_far_off_the_model_is(true_chance):
     rng, covered, bias = np.random.default_rng(0), [], []
     for _ in range(500):
-        doubt = rng.beta(1, 4, 1000) / 2
-        is_wrong = rng.random(1000) < true_chance(doubt)
-        left = 60 + np.argsort(doubt[60:])[:800]
-        found, true = measured_error(doubt[left], doubt[:60], is_wrong[:60], 1000), is_wrong[left].sum() / 1000
+        chance = rng.beta(1, 4, 1000) / 2
+        is_wrong = rng.random(1000) < true_chance(chance)
+        left = 60 + np.argsort(chance[60:])[:800]
+        found, true = measured_error(chance[left], chance[:60], is_wrong[:60], 1000), is_wrong[left].sum() / 1000
         covered.append(found.low <= true <= found.high)
         bias.append(found["value"] - true)
     assert np.mean(covered) > 0.86 and abs(np.mean(bias)) < 0.01
@@ -52,22 +67,33 @@ def test_the_interval_covers_however_far_off_the_model_is(true_chance):
 
 @pytest.mark.parametrize("errors", ["on the surest", "everywhere", "just over"])
 def test_the_promise_is_broken_in_5_per_cent_of_audits_wherever_the_errors_lie(errors):
-    setting, rng, broken = DualActiveLearner(np.ones((500, 1))).setting, np.random.default_rng(0), []
     log_odds = -logit(np.linspace(0.001, 0.09, 500))
     places = {"on the surest": np.arange(100), "everywhere": np.arange(0, 500, 4), "just over": np.arange(0, 450, 14)}
     truth = np.where(np.isin(range(500), places[errors]), -4.0, 4.0)
-    for seed in rng.integers(2**32, size=1000).tolist():
-        promise, said = (
-            Promise(0.05, Availability(setting, "other_teacher", None, None, None), seed, setting),
-            np.full(500, np.nan),
-        )
-        said[-60:] = truth[-60:]  # a plan sets fewer rows aside for ties once it has seen some answers
-        promise.consider(log_odds, said)
-        while len(wanted := promise.wanted(said)[:60]):
-            said[wanted] = truth[wanted]
-        broken.append((truth[np.isnan(said)] < 0).sum() > 25)
-        assert promise.error(said).high <= 0.05
-    assert np.mean(broken) < 0.05 + 2 * 0.007 and (errors == "just over" or np.mean(broken) > 0.02)
+    config = DualActiveLearner(np.ones((500, 1))).config
+    broken = []
+    for seed in np.random.default_rng(0).integers(2**32, size=1000).tolist():
+        promise, answers = audited(replace(config, seed=seed), log_odds, truth, answered_first=60)
+        broken.append((truth[answers.is_open] < 0).sum() > 25)
+        assert promise.error(answers).high <= 0.05
+    assert np.mean(broken) < 0.05 + 2 * 0.007
+    if errors != "just over":
+        assert np.mean(broken) > 0.02
+
+
+@pytest.mark.parametrize("copies", [1, 4])
+def test_ties_that_only_the_audit_finds_do_not_break_the_promise(copies):
+    """None of the first answers is a tie, so the plan sets little aside for them."""
+    size = 600 // copies
+    config = DualActiveLearner(np.ones((size, 1)), copies=np.full(size, copies)).config
+    truth = np.full(size, 4.0)
+    truth[size // 3 : -size // 6] = 0
+    truth[: size // 3 : 5] = -4
+    broken = []
+    for seed in range(300):
+        answers = audited(replace(config, seed=seed), np.linspace(7, 2.5, size), truth, size // 6)[1]
+        broken.append((truth[answers.is_open] < 0).sum() > 0.05 * (~answers.is_tie).sum())
+    assert np.mean(broken) < 0.05
 
 
 def test_a_run_stops_by_itself_with_its_promise_kept_and_a_replay_agrees():
@@ -146,9 +172,9 @@ def test_bad_settings(settings, message):
 
 def test_one_slip_does_not_carry_a_stratum():
     unchecked = np.linspace(0.001, 0.03, 60)
-    doubt = np.array([0.002, 0.2, 0.3, 0.3, 0.1, 0.25, 0.02, 0.1])
+    chance = np.array([0.002, 0.2, 0.3, 0.3, 0.1, 0.25, 0.02, 0.1])
     slip_on_the_only_sure_pair = np.eye(8)[0]
-    found = measured_error(unchecked, doubt, slip_on_the_only_sure_pair, 100)
+    found = measured_error(unchecked, chance, slip_on_the_only_sure_pair, 100)
     assert found.value < 0.05
     assert found.low <= 0.01
 
@@ -158,9 +184,9 @@ def test_the_interval_covers_from_a_handful_of_pairs_under_a_blind_model(true_er
     rng = np.random.default_rng(0)
     covered = []
     for _ in range(500):
-        doubt = rng.beta(1, 30, 108)
+        chance = rng.beta(1, 30, 108)
         is_wrong = rng.random(108) < true_error
-        found = measured_error(doubt[8:], doubt[:8], is_wrong[:8], 100)
+        found = measured_error(chance[8:], chance[:8], is_wrong[:8], 100)
         covered.append(found.low <= is_wrong[8:].mean() <= found.high)
     assert np.mean(covered) > 0.86
 

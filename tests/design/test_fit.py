@@ -4,6 +4,11 @@ import torch
 from scipy.special import expit
 
 from dal_trl import DualActiveLearner, Posterior
+from dal_trl.design.labels import Labels
+from dal_trl.design.model.fitting import fit
+from dal_trl.design.plans.batch import Budget, History
+from dal_trl.design.plans.for_reward import plan_for_reward
+from dal_trl.design.selection.counts import QueryCounts
 from dal_trl.errors import InputError, PosteriorError
 from tests.design import naive
 
@@ -190,3 +195,36 @@ def test_a_head_that_is_refitted_to_all_of_its_labels_is_the_same_head(name, mar
     torch.testing.assert_close(learner.theta_from(np.ones(300, bool)), learner.theta)
     if not {"prior_mean", "gold"} & settings.keys():
         torch.testing.assert_close(learner.refitted(z[:300], settings.get("feature_scale")).theta, learner.theta)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_fitted_model_is_not_changed_by_the_fits_that_start_from_it(exact):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(400, 70))
+    learner = DualActiveLearner(z, rationality=1.0, exact=exact)
+    for pairs in (np.arange(100), np.arange(100, 105)):
+        learner.update(pairs, 0 * pairs, z[pairs, 0] > 0)
+    earlier = learner.model
+    covariance = earlier.head.covariance.matrix()
+
+    def going_on_with(pairs):
+        labels = earlier.labels + Labels.checked(pairs, 0 * pairs, z[pairs, 0] > 0)
+        return fit(earlier.pool, earlier.config, labels, earlier)
+
+    first = going_on_with(np.arange(200, 205))
+    rows = first.head.likelihood.rows.clone()
+    going_on_with(np.arange(300, 305))
+    assert earlier.head.covariance.matrix().equal(covariance)
+    assert len(earlier.labels) == 105
+    assert first.head.likelihood.rows.equal(rows)
+    assert going_on_with(np.arange(200, 205)).theta.equal(first.theta)
+
+
+def test_a_plan_changes_nothing_that_it_is_given():
+    learner = DualActiveLearner(np.random.default_rng(0).normal(size=(50, 3)), num_teachers=2, cost=[1, 2])
+    history = History(learner.labels, np.empty((0, 2), int), QueryCounts(learner.config))
+    budget = Budget(count=20, money=9, teachers=np.ones(2, bool))
+    picks = plan_for_reward(learner.model, history, budget)
+    assert 0 < learner.config.terms.cost[picks[:, 1]].sum() <= 9
+    assert history.counts.spend == 0
+    assert (plan_for_reward(learner.model, history, budget) == picks).all()

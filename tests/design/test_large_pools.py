@@ -81,7 +81,7 @@ def test_shortlists_in_bfloat16_keep_the_gain(labels, monkeypatch):
         monkeypatch.setattr(pool, "multiplies_bfloat16", lambda _, answer=has_bfloat16: answer)
         learner = DualActiveLearner(z, rationality=1.0, initial_design=0)
         learner.update(np.arange(labels), np.zeros(labels), (z[:labels, 3] > 0.5).float())
-        before, variance, query = learner.log_det, learner.model.head.pool_state()[1], learner.query(20)
+        before, variance, query = learner.log_det, learner.model.head.margins_and_variances()[1], learner.query(20)
         learner.update(query.pairs, query.teachers, np.full(20, 0.5))
         found.append((variance, learner.log_det - before))
     (exact, exact_gain), (rough, rough_gain) = found

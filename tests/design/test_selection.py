@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from dal_trl import DualActiveLearner, best_of_n
-from dal_trl.design.selection.strategies import STRATEGIES
+from dal_trl.design.strategies import STRATEGIES
 from dal_trl.errors import PoolExhaustedError
 from tests.design import naive
 

@@ -8,7 +8,7 @@ from scipy.special import expit, logit, ndtr
 from dal_trl import DualActiveLearner, Responses
 from dal_trl.design.pair_numbers import PairNumbers
 from dal_trl.design.selection.for_labels import error_removed
-from dal_trl.design.verdicts.panel import Ballots, Panel
+from dal_trl.design.verdicts.panel import JudgeVotes, Panel, fit_panel
 from dal_trl.design.verdicts.prompts import best_and_worst, within_prompts
 from dal_trl.errors import InputError
 from dal_trl.evaluation.metrics import hits
@@ -33,17 +33,20 @@ def told(z, answers, terms, checked=300):
 
 
 def test_the_panel_reads_votes_as_gaussian_conditioning_does():
-    rng, nothing = np.random.default_rng(0), np.empty(0, int)
-    panel = Panel(np.empty((0, 2)), Ballots(nothing, nothing, np.empty(0)), (4, 1), np.ones(4, bool))
-    panel.lean, panel.load, panel.noise = rng.normal(size=(4, 2)), rng.normal(size=4), rng.uniform(0.2, 1, 4)
-    x, cells, v = rng.normal(size=(1, 2)), np.array([0, 2, 3]), rng.normal(size=3)
-    shared, doubt, alone = panel.read(x, Ballots(np.zeros(3, int), cells, v))
-    load, noise = panel.load[cells], panel.noise[cells]
-    inverse = np.linalg.inv(np.outer(load, load) + np.diag(noise))
-    surprise = inverse @ (v - panel.lean[cells] @ x[0])
-    np.testing.assert_allclose(
-        [*shared, *doubt, *alone], [load @ surprise, 1 - load @ inverse @ load, *noise * surprise]
-    )
+    rng = np.random.default_rng(0)
+    panel = Panel((4, 1), rng.normal(size=(4, 2)), rng.normal(size=4), rng.uniform(0.2, 1, 4), np.zeros(4))
+    x = rng.normal(size=(1, 2))
+    cells = np.array([0, 2, 3])
+    votes = rng.normal(size=3)
+    factor = panel.factor(x, JudgeVotes(np.zeros(3, int), cells, votes))
+
+    loading = panel.loading[cells]
+    noise = panel.noise_variance[cells]
+    inverse = np.linalg.inv(np.outer(loading, loading) + np.diag(noise))
+    whitened = inverse @ (votes - panel.bias[cells] @ x[0])
+    np.testing.assert_allclose(factor.mean, loading @ whitened)
+    np.testing.assert_allclose(factor.variance, 1 - loading @ inverse @ loading)
+    np.testing.assert_allclose(factor.residual, noise * whitened)
 
 
 def test_the_error_that_an_answer_removes_matches_sampling():
@@ -179,7 +182,7 @@ def test_the_judges_head_sees_a_pair_without_any_of_its_votes():
     z, y = rng.normal(size=(300, 150)), rng.integers(2, size=300)
     learner = told(z, np.tile(y, (4, 1)).T, {"trusted": [True, False, False, False]}, checked=60)
     # The features foresee nothing, but are wide enough to learn three votes a pair by heart.
-    assert abs(np.corrcoef(learner.model.verdicts.heads[:, 1], y)[0, 1]) < 0.2
+    assert abs(np.corrcoef(learner.model.verdicts.evidence.head_logits[:, 1], y)[0, 1]) < 0.2
     assert np.corrcoef((torch.from_numpy(z) @ learner.theta).numpy()[60:], y[60:])[0, 1] > 0.3
 
 
@@ -197,9 +200,9 @@ def test_a_judges_votes_are_not_read_off_margins_that_leave_them_out():
     length = rng.normal(size=1500)
     votes = rng.choice([-1.0, 1.0], 1500)
     left_out_margin = length - 0.003 * votes
-    ballots = Ballots(np.arange(1500), np.zeros(1500, int), votes)
-    panel = Panel(np.c_[left_out_margin, length], ballots, (1, 1), np.ones(1, bool))
-    assert np.abs(panel.lean).max() < 1
+    judge_votes = JudgeVotes(np.arange(1500), np.zeros(1500, int), votes)
+    panel = fit_panel(np.c_[left_out_margin, length], judge_votes, (1, 1), np.ones(1, bool))
+    assert np.abs(panel.bias).max() < 1
 
 
 def test_a_judges_interval_stays_within_what_an_agreement_can_be():

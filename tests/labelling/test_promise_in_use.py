@@ -4,12 +4,8 @@ import json
 import random
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-from dal_trl import DualActiveLearner
-from dal_trl.design.audit.promise import Promise
-from dal_trl.design.selection.availability import Availability
 from dal_trl.ledger.store import Ledger
 from tests.helpers import json_lines, write_jsonl
 
@@ -91,23 +87,3 @@ def test_the_promise_holds_for_the_file_that_is_written(case, cli, tmp_path, mon
         assert not any(row["labelled_by"] in ("ann", "bob") for row in wrong)
         broken += len(wrong) > PROMISED * len(rows)
     assert broken <= 2  # at one in twenty, three or more come once in 87 tries
-
-
-@pytest.mark.parametrize("copies", [1, 4])
-def test_ties_that_only_the_audit_finds_do_not_break_the_promise(copies):
-    """None of the first answers is a tie, so the plan sets nothing aside for them. Errors are just over the limit."""
-    size = 600 // copies
-    setting = DualActiveLearner(np.ones((size, 1)), copies=np.full(size, copies)).setting
-    log_odds = np.linspace(7, 2.5, size)
-    truth = np.full(size, 4.0)
-    truth[size // 3 : -size // 6] = 0
-    truth[: size // 3 : 5] = -4
-    broken = []
-    for seed in range(300):
-        promise = Promise(0.05, Availability(setting, "other_teacher", None, None, None), seed, setting)
-        said = np.where(np.arange(size) >= size * 5 // 6, truth, np.nan)
-        promise.consider(log_odds, said)
-        while len(wanted := promise.wanted(said)[:60]):
-            said[wanted] = truth[wanted]
-        broken.append((truth[np.isnan(said)] < 0).sum() > 0.05 * (said != 0).sum())
-    assert np.mean(broken) < 0.05

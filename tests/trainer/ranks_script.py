@@ -12,7 +12,7 @@ from peft import LoraConfig
 
 from dal_trl import DualActiveLearner, SimulatedTeacher, Teacher
 from dal_trl.design.group import Group
-from dal_trl.design.selection.strategies import STRATEGIES
+from dal_trl.design.strategies import STRATEGIES
 from dal_trl.errors import DalError
 from tests import tiny
 from tests.design import naive

@@ -1,190 +1,184 @@
-"""A promise that at most A of the pool's labels are wrong, with 95% confidence, however wrong the model is.
+"""A promise that at most a share of the pool's labels are wrong, with 95% confidence, however wrong the model is.
 
-1. Labels are bought as usual, until the model expects at most A errors. Its labels and their order are then frozen.
-2. Each unchecked pair is drawn with the chance f, and the trusted teachers check those that are.
-3. Going from the surest label to the least sure, the labels stand up to the r-th error among the drawn. The trusted
-   label all that come after it.
+1. Labels are bought as usual, until the model expects no more errors than are allowed.
+2. Its verdicts are then *frozen*, in the order of how sure they are.
+3. The trusted teachers audit them, by a plan from `sampling_plan.py`.
 
-The errors that are left are those that were not drawn before the r-th that was. That number is at most negative
-binomial (r, f), wherever the errors lie. So r and f are chosen with P(NB(r, f) > A) = 4.5%, and among those, to cost
-least if the model is right.
-
-A is a share of the rows that end up with a label, and ties and passes take rows away as the audit goes on. The plan
-sets aside as many as it expects. If there are more, the labels stand only up to an earlier error. The other 0.5% of
-the risk is split among those earlier stops, so that all of their bounds hold at once.
+The share is of the rows that end up with a label, and ties and passes take rows away as the audit goes on. The plan
+sets aside as many as it expects. A pair that the trusted pass on is left out, and counts as an error if it is drawn.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import betaincinv, expit, ndtri
+from scipy.special import expit
 from scipy.stats import nbinom
 
-from dal_trl.design.arrays import Array
+from dal_trl.design.arrays import Array, distinct_in_order, random_stream
+from dal_trl.design.audit.answers import TrustedAnswers
+from dal_trl.design.audit.label_errors import error_probability
 from dal_trl.design.audit.measured import Share
-from dal_trl.design.selection.availability import Availability
-from dal_trl.design.setting import Setting
+from dal_trl.design.audit.sampling_plan import CONFIDENCE, SamplingPlan, cheapest_plan
+from dal_trl.design.config import LearnerConfig
+from dal_trl.design.pool import Pool
+from dal_trl.design.selection.counts import QueryCounts
 from dal_trl.errors import InputError
 
-CONFIDENCE = 0.95
-# The part of the risk that is kept for stopping at an earlier error than the planned one.
-FALLBACK_RISK = 0.005
 # A verdict that no vote supports is no label below this confidence.
 COIN_TOSS = 0.55
-# A plan allows for the errors being off by this much in their log, and for this share of them lying anywhere.
-MISCALIBRATION, BLIND_SHARE = 0.3, 0.3
-_NORMAL = ndtri((np.arange(15) + 0.5) / 15)
-
-
-def check_max_error(max_error: float, goal: str, strategy: str, repeats: str, is_tuned: bool) -> None:
-    if isinstance(max_error, str) or not 0 <= max_error < 1:
-        raise InputError(f"`max_error` is a share of the pool, such as 0.05; got {max_error!r}.")
-    if (goal, strategy) != ("labels", "dual") or repeats == "never" or is_tuned:
-        raise InputError("`max_error` needs goal='labels'. Leave `strategy`, `repeats` and `tune` at their defaults.")
-
-
-@dataclass(frozen=True)
-class Plan:
-    """f, and how many trusted labels it is expected to take. `bounds[k]` is the most errors that are left if the
-    labels stand up to the k-th that is found, for k from 0 to r.
-    """
-
-    bounds: Array
-    chance: float
-    labels: float
-
-    @staticmethod
-    def cheapest(doubt: Array, allowed: int) -> "Plan":
-        """`doubt` is sorted, with the surest label first."""
-        if len(doubt) <= allowed:
-            return Plan(np.array([0, len(doubt)]), 0.0, 0.0)
-        errors = np.unique(np.geomspace(1, 3 * allowed + 3, 60).round())
-        chance = betaincinv(errors, allowed + 1, CONFIDENCE + FALLBACK_RISK)
-        # The cut comes after about r / f errors, give or take luck and how far the model is off.
-        reach = (errors / chance)[:, None] * np.exp(np.hypot(errors**-0.5, MISCALIBRATION)[:, None] * _NORMAL)
-        cautious = (1 - BLIND_SHARE) * doubt + BLIND_SHARE * doubt.mean()
-        labels = len(doubt) - (1 - chance) * np.searchsorted(np.cumsum(cautious), reach).mean(1)
-        best = int(labels.argmin())
-        earlier = np.arange(1, errors[best])
-        fallbacks = nbinom.isf(FALLBACK_RISK / max(len(earlier), 1), earlier, chance[best])
-        return Plan(np.r_[0, fallbacks.clip(max=allowed), allowed], float(chance[best]), float(labels[best]))
+AUDIT_STREAM = 11
 
 
 @dataclass(frozen=True)
 class Audit:
-    """The frozen `log_odds` [n], the pair of each unchecked row from the surest on, and a uniform draw for each."""
+    """The frozen `log_odds` [n]. For each row that was unchecked, surest first, its pair and a uniform draw."""
 
     log_odds: Array
-    order: Array
+    pairs: Array
     draws: Array
-    plan: Plan
+    plan: SamplingPlan
+
+    def drawn_before(self, cut: int) -> Array:
+        """The places of the rows that are drawn."""
+        return np.flatnonzero(self.draws[:cut] < self.plan.rate)
 
 
+@dataclass(frozen=True)
+class Progress:
+    """As far as is known: the labels stand before the place `cut`, up to the `stopping_error`-th error drawn."""
+
+    cut: int
+    errors_found: int
+    stopping_error: int
+
+
+@dataclass(frozen=True)
 class Promise:
-    """`said` [n] is the trusted teachers' log odds for b, as given: 0 for a tie, and NaN where none has answered.
+    """`audit` is None until the verdicts are frozen. `log_odds` [n] is always the model's verdict on each pair."""
 
-    A pair that they pass on has no label that could be checked. It is left out, and counts as an error if drawn.
-    """
+    config: LearnerConfig
+    max_error: float
+    audit: Audit | None = None
 
-    def __init__(self, max_error: float, availability: Availability, seed: int, setting: Setting) -> None:
-        self.max_error, self._availability, self._seed = max_error, availability, seed
-        self._copies, self._least = setting.copies, setting.min_confidence
-        self._pair_of_row = np.repeat(np.arange(len(setting.copies)), setting.copies)
-        self.audit: Audit | None = None
+    def labels_until_frozen(self, log_odds: Array, answers: TrustedAnswers) -> int:
+        """How many trusted labels would bring the expected errors within the limit, with no more from the judges."""
+        pairs = self._open_rows(log_odds, answers)[1]
+        allowed = self._allowed(self.config.copies[answers.is_decided].sum() + len(pairs))
+        return int((np.cumsum(error_probability(log_odds[pairs])) > allowed).sum())
 
-    def consider(self, log_odds: Array, said: Array) -> None:
-        """Freeze the labels, if it is time."""
-        if not self.until_ready(log_odds, said):
-            rows = self._by_doubt(log_odds, said)[0]
-            # Draws are new for each moment of freezing: a model that has learned from an audit must not meet it again.
-            rng = np.random.default_rng([self._seed % 2**63, 11, self._availability.queries])
-            draws = rng.random(len(self._pair_of_row))
-            self.audit = Audit(log_odds, self._pair_of_row[rows], draws[rows], self._plan(log_odds, said))
+    def frozen_if_ready(self, log_odds: Array, answers: TrustedAnswers, queries: int) -> "Promise":
+        """The draws depend on the `queries` so far: a model that has learned from an audit must not meet it again."""
+        if self.labels_until_frozen(log_odds, answers):
+            return self
+        rows, pairs = self._open_rows(log_odds, answers)
+        draws = random_stream(self.config.seed, AUDIT_STREAM, queries).random(self.config.copies.sum())
+        return replace(self, audit=Audit(log_odds, pairs, draws[rows], self._plan(log_odds, answers)))
 
-    def until_ready(self, log_odds: Array, said: Array) -> int:
-        """How many trusted labels would bring it to freezing, with no more from the judges."""
-        doubt = self._by_doubt(log_odds, said)[1]
-        decided = self._copies[np.nan_to_num(said) != 0].sum()
-        return int((np.cumsum(doubt) > self._allowed(decided + len(doubt))).sum())
+    def pairs_wanted(self, answers: TrustedAnswers) -> Array:
+        """Those that the trusted have yet to answer: the drawn ones, and then those past the cut, least sure first."""
+        audit = self._audit
+        cut = self._progress(answers).cut
+        drawn = audit.drawn_before(cut)
+        in_random_order = drawn[np.argsort(audit.draws[drawn])]
+        pairs = np.r_[audit.pairs[in_random_order], audit.pairs[cut:][::-1]]
+        return distinct_in_order(pairs[answers.is_open[pairs]])
 
-    def wanted(self, said: Array) -> Array:
-        """The pairs that the trusted have yet to answer: the drawn ones, and then the others, least sure first."""
-        assert self.audit is not None
-        order, draws, cut = self.audit.order, self.audit.draws, self._walk(said)[0]
-        drawn = np.flatnonzero(draws[:cut] < self.audit.plan.chance)
-        pairs = np.r_[order[drawn[np.argsort(draws[drawn])]], order[cut:][::-1]]
-        pairs = pairs[self._is_open(pairs, said)]
-        return pairs[np.sort(np.unique(pairs, return_index=True)[1])]
+    def is_kept(self, answers: TrustedAnswers) -> bool:
+        return self.audit is not None and not len(self.pairs_wanted(answers))
 
-    def is_kept(self, said: Array) -> bool:
-        return self.audit is not None and not len(self.wanted(said))
+    def promised_log_odds(self, answers: TrustedAnswers) -> Array:
+        """[n]: the frozen verdicts, with the trusted answers in their place wherever there is one."""
+        return np.where(answers.is_decided, answers.log_odds, self._audit.log_odds)
 
-    def left_out(self, said: Array) -> Array:
+    def left_out(self, answers: TrustedAnswers) -> Array:
         """The pairs that the promise does not cover, since no trusted teacher would answer."""
-        return np.flatnonzero(np.isnan(said) & ~self._is_open(np.arange(len(said)), said) & (self._copies > 0))
+        return np.flatnonzero(answers.is_unanswerable & (self.config.copies > 0))
 
-    def labels_to_go(self, log_odds: Array, said: Array) -> float:
-        """About how many more trusted labels it takes."""
+    def cost_to_go(self, log_odds: Array, answers: TrustedAnswers) -> float:
+        """About what it still takes, at the cheapest trusted teacher's cost."""
+        terms = self.config.terms
+        return float(
+            terms.cost[self.config.trusted & (terms.capacity > 0)].min() * self._labels_to_go(log_odds, answers)
+        )
+
+    def _labels_to_go(self, log_odds: Array, answers: TrustedAnswers) -> float:
         if self.audit is None:
-            return self._plan(log_odds, said).labels
-        wanted, order = self.wanted(said), self.audit.order
-        is_auditing = np.isin(wanted, order[: self._walk(said)[0]]).any()
-        return max(len(wanted), is_auditing * (self.audit.plan.labels - (~np.isnan(said[order])).sum()))
+            return self._plan(log_odds, answers).expected_labels
+        wanted = self.pairs_wanted(answers)
+        is_cut_settled = not np.isin(wanted, self.audit.pairs[: self._progress(answers).cut]).any()
+        if is_cut_settled:
+            return len(wanted)
+        return max(len(wanted), self.audit.plan.expected_labels - answers.is_answered[self.audit.pairs].sum())
 
-    def error(self, said: Array) -> Share | None:
+    def error(self, answers: TrustedAnswers) -> Share | None:
         """Once it is kept, by the audit's own count; None if no pair had to be drawn."""
-        assert self.audit is not None
-        plan, (cut, found) = self.audit.plan, self._walk(said)
-        if not plan.chance:
+        audit = self._audit
+        rate = audit.plan.rate
+        if not rate:
             return None
-        stop = self._stopping_error(said)
-        low, high = nbinom.ppf([1 - CONFIDENCE, CONFIDENCE], [max(found, 1), min(found + 1, stop or 1)], plan.chance)
-        high = min(high, plan.bounds[stop], self._copies[np.isnan(said)].sum())
-        value = min(found * (1 - plan.chance) / plan.chance, high)
-        shares = np.array([value, min(low, value), high]) / max(self._labelled_rows(self.audit.log_odds, said), 1)
-        labels = int((self.audit.draws[:cut] < plan.chance).sum())
-        return Share(zip(("value", "low", "high"), shares.tolist(), strict=True), labels=labels)
+        progress = self._progress(answers)
+        found = progress.errors_found
+        low = nbinom.ppf(1 - CONFIDENCE, max(found, 1), rate)
+        high = nbinom.ppf(CONFIDENCE, min(found + 1, max(progress.stopping_error, 1)), rate)
+        unchecked_rows = self.config.copies[~answers.is_answered].sum()
+        high = min(high, audit.plan.bounds[progress.stopping_error], unchecked_rows)
+        value = min(found * (1 - rate) / rate, high)
+        rows = max(self._labelled_rows(audit.log_odds, answers), 1)
+        return Share(
+            value=float(value / rows),
+            low=float(min(low, value) / rows),
+            high=float(high / rows),
+            labels=len(audit.drawn_before(progress.cut)),
+        )
 
-    def _plan(self, log_odds: Array, said: Array) -> Plan:
-        doubt = self._by_doubt(log_odds, said)[1]
-        decided = (np.nan_to_num(said) != 0).sum()
-        undecided = (said == 0).sum() + self._availability.trusted_passes
-        set_aside = len(doubt) * (undecided + 1) / (undecided + decided + 2)  # Laplace's rule of succession
-        return Plan.cheapest(doubt, self._allowed(max(self._labelled_rows(log_odds, said) - set_aside, 0)))
+    @property
+    def _audit(self) -> Audit:
+        assert self.audit is not None, "the verdicts are not frozen yet"
+        return self.audit
+
+    def _progress(self, answers: TrustedAnswers) -> Progress:
+        audit = self._audit
+        stopping_error = audit.plan.stopping_error(self._allowed(self._labelled_rows(audit.log_odds, answers)))
+        if stopping_error == 0:
+            return Progress(cut=0, errors_found=0, stopping_error=0)
+        drawn = audit.drawn_before(len(audit.pairs))
+        pairs = audit.pairs[drawn]
+        is_overruled = answers.is_decided[pairs] & (answers.log_odds[pairs] * audit.log_odds[pairs] <= 0)
+        errors = drawn[is_overruled | answers.is_unanswerable[pairs]]
+        if len(errors) < stopping_error:
+            return Progress(len(audit.pairs), len(errors), stopping_error)
+        return Progress(int(errors[stopping_error - 1]) + 1, stopping_error, stopping_error)
+
+    def _plan(self, log_odds: Array, answers: TrustedAnswers) -> SamplingPlan:
+        pairs = self._open_rows(log_odds, answers)[1]
+        # The share of the open rows that will be ties or passes, by Laplace's rule of succession.
+        undecided = answers.is_tie.sum() + answers.passes
+        set_aside = len(pairs) * (undecided + 1) / (undecided + answers.is_decided.sum() + 2)
+        allowed = self._allowed(max(self._labelled_rows(log_odds, answers) - set_aside, 0))
+        return cheapest_plan(error_probability(log_odds[pairs]), allowed)
 
     def _allowed(self, rows: float) -> int:
         return math.floor(self.max_error * rows + 1e-9)
 
-    def _labelled_rows(self, log_odds: Array, said: Array) -> int:
-        """The rows that are sure to be written, as things stand."""
-        is_decided = (np.nan_to_num(said) != 0) & (expit(np.abs(said)) >= self._least)
-        is_sure = expit(np.abs(log_odds)) >= max(self._least, COIN_TOSS)
-        return int(self._copies[is_decided | (is_sure & self._is_open(np.arange(len(said)), said))].sum())
+    def _labelled_rows(self, log_odds: Array, answers: TrustedAnswers) -> int:
+        """How many rows are sure to be written, as things stand."""
+        least = self.config.min_confidence
+        by_the_trusted = answers.is_decided & (expit(np.abs(answers.log_odds)) >= least)
+        by_the_model = answers.is_open & (expit(np.abs(log_odds)) >= max(least, COIN_TOSS))
+        return int(self.config.copies[by_the_trusted | by_the_model].sum())
 
-    def _stopping_error(self, said: Array) -> int:
-        """The labels stand up to this error among the drawn: r, unless too many rows have dropped out."""
-        assert self.audit is not None
-        allowed = self._allowed(self._labelled_rows(self.audit.log_odds, said))
-        return int(np.flatnonzero(self.audit.plan.bounds <= allowed)[-1])
+    def _open_rows(self, log_odds: Array, answers: TrustedAnswers) -> tuple[Array, Array]:
+        """The numbers and the pairs of the rows that could still be checked, surest first."""
+        pair_of_row = np.repeat(np.arange(len(log_odds)), self.config.copies)
+        rows = np.flatnonzero(answers.is_open[pair_of_row])
+        rows = rows[np.argsort(-np.abs(log_odds[pair_of_row[rows]]), kind="stable")]
+        return rows, pair_of_row[rows]
 
-    def _walk(self, said: Array) -> tuple[int, int]:
-        """Where the labels stop standing, as far as is known, and the errors found up to there."""
-        assert self.audit is not None
-        order, stop = self.audit.order, self._stopping_error(said)
-        if not stop:
-            return 0, 0
-        drawn = np.flatnonzero(self.audit.draws < self.audit.plan.chance)
-        pairs, theirs = order[drawn], said[order[drawn]]
-        is_overruled = (theirs != 0) & (theirs * self.audit.log_odds[pairs] <= 0)
-        errors = drawn[is_overruled | (np.isnan(theirs) & ~self._is_open(pairs, said))][:stop]
-        return int(errors[-1]) + 1 if len(errors) == stop else len(order), len(errors)
 
-    def _is_open(self, pairs: Array, said: Array) -> Array:
-        return np.isnan(said[pairs]) & self._availability.may_get_a_trusted_label(pairs)
-
-    def _by_doubt(self, log_odds: Array, said: Array) -> tuple[Array, Array]:
-        rows = np.flatnonzero(self._is_open(self._pair_of_row, said))
-        sureness = np.abs(log_odds[self._pair_of_row[rows]])
-        order = np.argsort(-sureness, kind="stable")
-        return rows[order], expit(-sureness[order])
+def checked_promise(max_error: float, counts: QueryCounts, pool: Pool) -> Promise:
+    if not counts.config.is_anchored or not counts.may_get_a_trusted_label(np.arange(pool.size)).any():
+        raise InputError("`max_error` is a promise about what trusted teachers would say. Name one who can be asked.")
+    if pool.numbers:
+        raise InputError("`max_error` is a promise about pairs, and this pool has n responses a prompt. Give pairs.")
+    return Promise(counts.config, max_error)

@@ -1,4 +1,6 @@
-"""The one fit: a logistic regression under a prior, with Laplace's covariance."""
+"""Bayesian logistic regression by the Laplace approximation. Every head and regression here is one such fit."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
@@ -9,34 +11,39 @@ from dal_trl.design.head.likelihood import Likelihood
 from dal_trl.design.head.newton import fit_map
 from dal_trl.design.prior import Prior
 
-# The prior is retuned until no block's log variance would move by more than this.
-SETTLED, MOST_TURNS = 0.2, 6
+# The prior is retuned until no block's log variance would move by more than this, or so many times.
+SETTLED_LOG_VARIANCE = 0.2
+MOST_RETUNINGS = 6
 
 
+@dataclass(frozen=True)
 class Fit:
-    """`theta` is the MAP, and `covariance` the inverse of H = C^-1 + X'X, where X's rows are sqrt(`weights`) z."""
+    """N(theta, H^-1), where theta [d] is the MAP estimate and H = C^-1 + sum w z z'. `weights` [t] holds each w."""
 
-    def __init__(self, likelihood: Likelihood, prior: Prior) -> None:
-        self.likelihood, self.prior, self.theta = likelihood, prior, prior.mean
-        self.solve(None)
-        self.rebuild()
+    likelihood: Likelihood
+    prior: Prior
+    theta: Tensor
+    weights: Array
+    covariance: Covariance
 
-    def solve(self, guide: Covariance | None) -> None:
-        self.theta = fit_map(self.likelihood, self.prior, self.theta, guide)
 
-    def rebuild(self) -> None:
-        self.weights = self.weights_at(self.theta)
-        self.covariance = Covariance.of(self.likelihood.weighted_rows(self.weights), self.prior)
+def laplace_fit(likelihood: Likelihood, prior: Prior) -> Fit:
+    return laplace_at(fit_map(likelihood, prior, prior.mean), likelihood, prior)
 
-    def weights_at(self, theta: Tensor) -> Array:
-        return self.likelihood.derivatives(self.likelihood.margins(theta))[1]
 
-    def retune(self) -> None:
-        """Bring the head and the strengths of its prior to agree."""
-        for _ in range(MOST_TURNS if self.prior.log_variance_std.any() else 0):
-            prior = self.prior.retuned(self.theta, self.covariance.matrix())
-            if np.abs(np.log(prior.variance / self.prior.variance)).max() < SETTLED:
-                break
-            self.prior = prior
-            self.solve(self.covariance)
-            self.rebuild()
+def laplace_at(theta: Tensor, likelihood: Likelihood, prior: Prior) -> Fit:
+    """The approximation around a MAP estimate that has been found already."""
+    weights = likelihood.curvature_at(theta)
+    return Fit(likelihood, prior, theta, weights, Covariance.of(likelihood.weighted_rows(weights), prior))
+
+
+def with_tuned_prior(fit: Fit) -> Fit:
+    """Empirical Bayes: a step in the prior's variances and a new fit, in turn, until the two agree."""
+    if not fit.prior.log_variance_std.any():
+        return fit
+    for _ in range(MOST_RETUNINGS):
+        prior = fit.prior.retuned(fit.theta, fit.covariance.matrix())
+        if np.abs(np.log(prior.variance / fit.prior.variance)).max() < SETTLED_LOG_VARIANCE:
+            break
+        fit = laplace_at(fit_map(fit.likelihood, prior, fit.theta, fit.covariance), fit.likelihood, prior)
+    return fit

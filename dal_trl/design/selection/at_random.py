@@ -1,4 +1,4 @@
-"""Criteria that take their pairs by chance, and choose only the teacher."""
+"""Criteria that take their pairs by chance or from a list, and choose only the teacher."""
 
 from dataclasses import dataclass
 
@@ -8,48 +8,53 @@ from dal_trl.design.arrays import Array, host
 from dal_trl.design.head.likelihood import information_weight
 from dal_trl.design.head.pool_head import Head
 from dal_trl.design.selection.availability import Openings
-from dal_trl.design.selection.loop import Search, Shortlist
+from dal_trl.design.selection.loop import Shortlist
+from dal_trl.design.selection.search import Search
 
 LONGEST_SHORTLIST = 16384
+# Each vote that a pair has from the judges makes it this many times less likely to be drawn for another.
+REPEAT_PENALTY = 10.0
 
 
-@dataclass
-class AtRandom:
-    """Random pairs, or the next of those that are `drawn` and that no trusted teacher has had.
-
-    With `weighs_cost`, the teacher is the one with the largest w per cost, and else anyone.
-    """
+@dataclass(frozen=True)
+class RandomPairs:
+    """With `weighs_cost`, each goes to the teacher with the largest w per cost, and else to anyone."""
 
     head: Head
-    table: Array
-    weighs_cost: bool
+    rationality: Array
     rng: np.random.Generator
-    drawn: Array | None = None
-    skips_passed: bool = True
+    weighs_cost: bool
 
     def shortlist(self, search: Search, wanted: int, pending: Array) -> Shortlist:
-        head, availability, drawn = self.head, search.availability, self.drawn
-        if drawn is None:
-            found = availability.open_pairs(np.arange(head.pool.size), search.among)
-            size = min(len(found), wanted, LONGEST_SHORTLIST)
-            pairs = head.pool.group.on_main(lambda: self.rng.choice(found, size, replace=False))
+        open_pairs = search.availability.open_pairs(np.arange(search.pool.size), search.among)
+        size = min(len(open_pairs), wanted, LONGEST_SHORTLIST)
+        pairs = search.pool.group.on_main(lambda: self.rng.choice(open_pairs, size, replace=False))
+        if self.weighs_cost:
+            return _to_the_most_informative(pairs, self.head, self.rationality, self.rng)
+        return Shortlist(pairs, lambda _, openings: np.ones(openings.teachers.shape), self.rng, is_ordered=True)
+
+
+@dataclass(frozen=True)
+class ListedPairs:
+    """The next of `pairs` that no trusted teacher has had. With `asks_after_a_pass`, another is tried after a pass."""
+
+    head: Head
+    rationality: Array
+    rng: np.random.Generator
+    pairs: Array
+    asks_after_a_pass: bool
+    weighs_cost = True
+
+    def shortlist(self, search: Search, wanted: int, pending: Array) -> Shortlist:
+        if self.asks_after_a_pass:
+            is_new = search.counts.trusted_by_pair[self.pairs] == 0
         else:
-            is_new = (
-                availability.are_new_to_the_trusted(drawn)
-                if self.skips_passed
-                else availability.trusted_of_pair[drawn] == 0
-            )
-            pairs = availability.open_pairs(drawn[is_new], search.among)[:wanted]
-        margin = host(head.rows(pairs) @ head.theta)
-
-        def gains(members: Array, openings: Openings) -> Array:
-            weights = information_weight(openings.of(self.table), margin[members, None])
-            return weights if self.weighs_cost else np.ones_like(weights)
-
-        return Shortlist(pairs, gains, self.rng, is_ordered=True)
+            is_new = search.counts.are_new_to_the_trusted(self.pairs)
+        pairs = search.availability.open_pairs(self.pairs[is_new], search.among)[:wanted]
+        return _to_the_most_informative(pairs, self.head, self.rationality, self.rng)
 
 
-@dataclass
+@dataclass(frozen=True)
 class ForJudgesHead:
     """Pairs for the judges, drawn in proportion to their `worth` [m, g] per cost.
 
@@ -63,9 +68,20 @@ class ForJudgesHead:
 
     def shortlist(self, search: Search, wanted: int, pending: Array) -> Shortlist:
         def gains(pairs: Array, openings: Openings) -> Array:
-            # The largest of worth over exponential draws are a sample in proportion to it.
-            luck = -np.log(search.priority[pairs] + 1e-300) * 10.0 ** search.availability.judged_of_pair[pairs]
-            return openings.of(self.worth) / luck[:, None]
+            # Weighted sampling without replacement: take the largest weights over exponential draws.
+            exponential_draws = -np.log(search.tie_breaks[pairs] + 1e-300)
+            penalty = REPEAT_PENALTY ** search.counts.judged_by_pair[pairs]
+            return openings.of(self.worth) / (exponential_draws * penalty)[:, None]
 
         pairs = search.best(gains, wanted)[0]
         return Shortlist(pairs, lambda members, openings: gains(pairs[members], openings), self.rng)
+
+
+def _to_the_most_informative(pairs: Array, head: Head, rationality: Array, rng: np.random.Generator) -> Shortlist:
+    """The pairs in their order, each for the teacher with the largest w per cost."""
+    margins = host(head.rows(pairs) @ head.theta)
+
+    def gains(members: Array, openings: Openings) -> Array:
+        return information_weight(openings.of(rationality), margins[members, None])
+
+    return Shortlist(pairs, gains, rng, is_ordered=True)

@@ -8,30 +8,42 @@ from dal_trl.design.covariance import Covariance
 
 
 class Kernel:
-    """`variance` is z' H^-1 z and `reach` the mean of (x' H^-1 z)^2, for a few rows z, under rank-one updates of H.
+    """For a few rows z [s, d], under rank-one updates of H. It is a pivoted Cholesky factorisation of z H^-1 z'.
 
-    It works on the host. Products use einsum: numpy's BLAS threads would fight torch's for the same cores.
+    It works on the host. Products use einsum, since numpy's BLAS threads would fight torch's for the same cores.
+
+    Attributes:
+        variance: [s], z' H^-1 z.
+        influence: [s], the mean of (x' H^-1 z)^2 over the pool's x, or None if it is not wanted.
     """
 
     def __init__(self, rows: Tensor, covariance: Covariance, targets: Tensor | None) -> None:
-        """`targets` [d, p] is H^-1 X' / sqrt(p) for a sample X of the pool, or None if `reach` is not wanted."""
+        """`targets` [d, p] is H^-1 X' / sqrt(p), for a sample X of the pool."""
         self._kernel = host(covariance.kernel(rows))
         self.variance = np.maximum(self._kernel.diagonal(), 0)
-        self.reach: Array | None = None
-        self._lost = self._partners = np.empty((0, len(rows)))
+        # With each pick the kernel loses a a', and the overlap a b' + b a'. These hold each a and b, [picks, s].
+        self._factors = np.empty((0, len(rows)))
+        self._partners = np.empty((0, len(rows)))
+        self._overlap: Array | None = None
+        self.influence: Array | None = None
         if targets is not None:
-            self._overlap = host((cross := rows @ targets) @ cross.T)
-            self.reach = self._overlap.diagonal().copy()
+            covariances = rows @ targets
+            self._overlap = host(covariances @ covariances.T)
+            self.influence = self._overlap.diagonal().copy()
 
     def observe(self, member: int, weight: float) -> None:
-        """Account for H += w z z'."""
-        lost, partners = self._lost, self._partners
-        share = np.sqrt(weight / (1 + weight * self.variance[member]))
-        new = share * (self._kernel[member] - np.einsum("t,ts->s", lost[:, member], lost))
-        self._lost, self.variance = np.r_[lost, new[None]], np.maximum(self.variance - new**2, 0)
-        if self.reach is not None:
-            # The overlap matrix loses a b' + b a' with each pick: a is `new`, b is `partner`.
-            overlap = self._overlap[member] - np.einsum("t,ts->s", lost[:, member], partners)
-            overlap -= np.einsum("t,ts->s", partners[:, member], lost)
-            partner = share * overlap - share**2 * overlap[member] * new / 2
-            self._partners, self.reach = np.r_[partners, partner[None]], np.maximum(self.reach - 2 * new * partner, 0)
+        """Account for H += w z z', by the Sherman-Morrison formula."""
+        scale = np.sqrt(weight / (1 + weight * self.variance[member]))
+        factor = scale * (self._kernel[member] - _combined(self._factors[:, member], self._factors))
+        if self._overlap is not None:
+            overlap = self._overlap[member] - _combined(self._factors[:, member], self._partners)
+            overlap -= _combined(self._partners[:, member], self._factors)
+            partner = scale * overlap - scale**2 * overlap[member] * factor / 2
+            self._partners = np.r_[self._partners, partner[None]]
+            self.influence = np.maximum(self.influence - 2 * factor * partner, 0)
+        self._factors = np.r_[self._factors, factor[None]]
+        self.variance = np.maximum(self.variance - factor**2, 0)
+
+
+def _combined(coefficients: Array, rows: Array) -> Array:
+    return np.einsum("t,ts->s", coefficients, rows)

@@ -7,15 +7,15 @@ from unittest.mock import patch
 
 # The constant under `dal_trl.design`, and its value without that part.
 PARTS: dict[str, tuple[str, Any]] = {
-    "focus": ("selection.rule.DEFAULT_FOCUS", 1.0),
-    "unfocused_share": ("selection.rule.TESTING_SHARE", 0.0),
-    "pilot": ("selection.rule.PILOT_LABELS", 0),
-    "later_labels": ("selection.for_reward.LABELS_PER_LEAN", math.inf),
+    "focus": ("plans.for_reward.DEFAULT_FOCUS", 1.0),
+    "unfocused_share": ("plans.for_reward.UNFOCUSED_SHARE", 0.0),
+    "pilot": ("plans.for_labels.PILOT_LABELS", 0),
+    "later_labels": ("selection.for_reward.LABELS_PER_BIAS", math.inf),
     "repeated_pairs": ("selection.for_reward.REPEAT_SHARE", 1.0),
     "look_ahead": ("selection.for_labels.LOOK_AHEAD", 0.0),
-    "checks": ("selection.rule.MOST_CHECKS", 20),
-    "judges_head": ("rationality.judges.MOST_CARRIED", 0.0),
-    "weak_signals": ("head.reward_prior.LEAST_HEEDED", 1.0),
+    "checks": ("plans.rating.MOST_CHECKS", 20),
+    "judges_head": ("model.judges.MOST_TRANSFER", 0.0),
+    "weak_signals": ("head.reward_prior.LEAST_SIGNAL_WEIGHT", 1.0),
     "averaging": ("head.pool_head.is_affordable", lambda *_: False),
 }
 
