@@ -202,7 +202,7 @@ def test_a_judges_votes_are_not_read_off_margins_that_leave_them_out():
     left_out_margin = length - 0.003 * votes
     judge_votes = JudgeVotes(np.arange(1500), np.zeros(1500, int), votes)
     panel = fit_panel(np.c_[left_out_margin, length], judge_votes, (1, 1), np.ones(1, bool))
-    assert np.abs(panel.bias).max() < 1
+    assert np.abs(panel.bias).max() < 1  # with no ridge it is 13
 
 
 def test_a_judges_interval_stays_within_what_an_agreement_can_be():

@@ -23,7 +23,7 @@ TYPICAL_LOADING = 0.55
 LEAST_NOISE_VARIANCE = 0.1
 # A margin that leaves out its pair's votes is shifted slightly against them. Where the contexts are nearly collinear,
 # a regression would read the vote off that shift with huge slopes. This ridge, in votes, keeps the slopes small.
-BIAS_RIDGE = 5.0
+BIAS_RIDGE = 2.0
 EM_STEPS = 8
 
 
