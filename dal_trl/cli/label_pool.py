@@ -62,11 +62,11 @@ def _parser() -> Parser:
 
 
 def _label(args: argparse.Namespace) -> None:
+    from dal_trl.labelling.buying.reconcile import earlier_run
     from dal_trl.labelling.existing import merge_existing
     from dal_trl.labelling.index import check_teachers
     from dal_trl.labelling.past import style_features
     from dal_trl.labelling.plan import plan_of_run
-    from dal_trl.labelling.reconcile import earlier_run
     from dal_trl.labelling.roster import load_teachers
     from dal_trl.labelling.run import Run, WaitingForPeople
     from dal_trl.labelling.settings import RunSettings
@@ -104,7 +104,7 @@ def _label(args: argparse.Namespace) -> None:
         except WaitingForPeople as stop:
             waiting = stop.people
         except BaseException:
-            if labelling.labels and not labelling.tallies.is_replaying:
+            if labelling.labels and not labelling.buying.tallies.is_replaying:
                 sum_up(labelling, facts | {"status": "stopped"})
             raise
         summary = sum_up(labelling, facts, waiting_for=waiting)

@@ -13,7 +13,7 @@ from dal_trl.design.arrays import Array, host
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.features.pool_features import PoolFeatures
 from dal_trl.features.tokenised import TokenisedPairs
-from dal_trl.labelling.random_order import prompt_key
+from dal_trl.labelling.choosing.random_order import prompt_key
 from dal_trl.labelling.run import Run
 from dal_trl.models.head import head_weight, set_head
 from dal_trl.signals.columns import SignalColumns

@@ -17,13 +17,13 @@ from dal_trl.design.arrays import Array
 from dal_trl.design.group import Group
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.errors import InputError, TeacherError
-from dal_trl.labelling.batching import RoundPlan, min_batch, plan_round
-from dal_trl.labelling.dispatcher import Dispatcher
+from dal_trl.labelling.buying.dispatcher import Dispatcher
+from dal_trl.labelling.buying.tallies import Tallies
+from dal_trl.labelling.choosing.batching import RoundPlan, min_batch, plan_round
+from dal_trl.labelling.choosing.random_order import random_order, random_plan
 from dal_trl.labelling.existing import ExistingLabel, own_labels
 from dal_trl.labelling.index import RunIndex
-from dal_trl.labelling.random_order import random_order, random_plan
 from dal_trl.labelling.settings import RunSettings
-from dal_trl.labelling.tallies import Tallies
 from dal_trl.ledger.schema import OUTSTANDING, Entry
 from dal_trl.people.exchange import Waiting, waiting_message
 from dal_trl.people.person import Person

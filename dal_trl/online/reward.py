@@ -15,7 +15,7 @@ from dal_trl.design.group import Group
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.policies.pessimism import check_pessimism
 from dal_trl.errors import InputError
-from dal_trl.labelling.briefs import check_briefs
+from dal_trl.labelling.buying.briefs import check_briefs
 from dal_trl.labelling.index import check_teachers
 from dal_trl.labelling.roster import load_teachers
 from dal_trl.labelling.settings import RunSettings
@@ -24,9 +24,9 @@ from dal_trl.ledger.store import Ledger
 from dal_trl.models.head import model_facts
 from dal_trl.models.sharding import built_whole
 from dal_trl.online.backbone import Backbone
-from dal_trl.online.buyer import Buyer, Standing
-from dal_trl.online.earlier import Earlier
+from dal_trl.online.labeller import Buyer, Standing
 from dal_trl.online.rollouts import MOST_KEPT, Rollout, rollouts_in
+from dal_trl.online.starting_point import Earlier
 from dal_trl.policy.reward import PessimisticReward, Readings, Rewards, from_trainer
 from dal_trl.signals.roster import Signals
 from dal_trl.signals.scoring import ScoreStore

@@ -33,10 +33,10 @@ from dal_trl.evaluation.metrics import hits, log_losses
 from dal_trl.features.packed_forward import packed_logits
 from dal_trl.features.pool_features import PoolFeatures
 from dal_trl.features.tokenised import TokenisedPairs
+from dal_trl.labelling.buying.reconcile import earlier_run
 from dal_trl.labelling.categories import assign_categories
 from dal_trl.labelling.index import RunIndex
 from dal_trl.labelling.model_link import ModelLink
-from dal_trl.labelling.reconcile import earlier_run
 from dal_trl.labelling.run import Run, WaitingForPeople
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.models.architectures import backbone_config

@@ -14,7 +14,7 @@ from dal_trl.design.arrays import host
 from dal_trl.evaluation.accuracy import agreement, cross_validated_leads, fair_labels
 from dal_trl.evaluation.metrics import hits
 from dal_trl.evaluation.replay import Trial, replay
-from dal_trl.labelling.random_order import RANDOM_SHARE
+from dal_trl.labelling.choosing.random_order import RANDOM_SHARE
 from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, with_error
 from recipes.benchmarks.scoreboard.rewards import JUDGE_COST, terms
 from recipes.benchmarks.votes import JUDGES_HELP, VotedPairs, add_arguments

@@ -23,7 +23,7 @@ from dal_trl.evaluation.replay import Trial, compare, split_by_prompt, trial_of
 from dal_trl.evaluation.vote_table import VoteTable
 from dal_trl.features.categories import cluster_prompts
 from dal_trl.features.records import embed_records
-from dal_trl.labelling.dispatcher import Dispatcher
+from dal_trl.labelling.buying.dispatcher import Dispatcher
 from dal_trl.ledger.schema import OUTSTANDING
 from dal_trl.models.loading import load_classifier
 from dal_trl.teachers.base import Teacher

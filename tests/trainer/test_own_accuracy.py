@@ -9,7 +9,7 @@ from dal_trl import OpenAIJudge, Person, SimulatedTeacher
 from dal_trl.data.pair_pool import PairPool
 from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.evaluation.accuracy import agreement
-from dal_trl.labelling.random_order import random_order
+from dal_trl.labelling.choosing.random_order import random_order
 from dal_trl.report.page import write_report
 from tests import tiny
 from tests.helpers import labels_of, make_trainer, trained, write_jsonl

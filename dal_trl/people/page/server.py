@@ -16,7 +16,7 @@ from typing import Any
 from urllib.parse import SplitResult, urlsplit
 
 from dal_trl.errors import DalError, InputError
-from dal_trl.people.page.desk import Desk
+from dal_trl.people.page.task_queue import Desk
 from dal_trl.people.person import PagePerson
 from dal_trl.people.places import read_places, update_places
 

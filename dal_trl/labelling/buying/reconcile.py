@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dal_trl.data.pair_pool import PairPool
 from dal_trl.errors import InputError
-from dal_trl.labelling.briefs import check_briefs, record_briefs
+from dal_trl.labelling.buying.briefs import check_briefs, record_briefs
 from dal_trl.labelling.existing import UNNAMED_TEACHER, ExistingLabel
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.ledger.schema import ANSWERED, LEDGER_FILE, OUTSTANDING, PASSED, PEOPLE_KINDS, RELEASED, Entry

@@ -17,9 +17,9 @@ from dal_trl.features.scaling import feature_scale
 from dal_trl.labelling.paced import PacedRun
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.models.readout import Readout
-from dal_trl.online.earlier import Earlier
-from dal_trl.online.foresight import Foresight
+from dal_trl.online.agreement import Foresight
 from dal_trl.online.rollouts import Recent, Rollout, RolloutPair, readings_of
+from dal_trl.online.starting_point import Earlier
 from dal_trl.policy.reward import PessimisticReward
 from dal_trl.report.summary import sum_up
 from dal_trl.signals.columns import SignalColumns

@@ -12,8 +12,8 @@ from tqdm.auto import tqdm
 
 from dal_trl.data.pair_pool import PairPool
 from dal_trl.errors import LedgerError, TeacherError
+from dal_trl.labelling.buying.reconcile import reconcile
 from dal_trl.labelling.existing import ExistingLabel
-from dal_trl.labelling.reconcile import reconcile
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.ledger.schema import Entry
 from dal_trl.ledger.store import Ledger
