@@ -62,16 +62,17 @@ def _parser() -> Parser:
 
 
 def _label(args: argparse.Namespace) -> None:
+    from dal_trl.labelling.buying.buyer import WaitingForPeople
     from dal_trl.labelling.buying.reconcile import earlier_run
     from dal_trl.labelling.existing import merge_existing
     from dal_trl.labelling.index import check_teachers
     from dal_trl.labelling.past import style_features
     from dal_trl.labelling.plan import plan_of_run
     from dal_trl.labelling.roster import load_teachers
-    from dal_trl.labelling.run import Run, WaitingForPeople
+    from dal_trl.labelling.run import Run
     from dal_trl.labelling.settings import RunSettings
     from dal_trl.people.exchange import waiting_message
-    from dal_trl.report.standing import files_of
+    from dal_trl.report.standing import result_of
     from dal_trl.report.summary import sum_up
     from dal_trl.report.wording import verdict
     from dal_trl.teachers.recorded import dataset_teachers
@@ -96,23 +97,23 @@ def _label(args: argparse.Namespace) -> None:
     pool, features = _with_model(args, pool) if args.model_name_or_path else (pool, lambda _: style_features(pool))
     with closing(Run(settings, pool, teachers)) as labelling:
         labelling.open(existing)
-        z, scale = features(labelling.show_features)
+        z, scale = features(labelling.buyer.show_features)
         labelling.start(z, None, scale)
-        facts, waiting = {"skipped_rows": len(found.skipped)}, {}
+        waiting = {}
         try:
             labelling.advance()
         except WaitingForPeople as stop:
             waiting = stop.people
         except BaseException:
-            if labelling.labels and not labelling.buying.tallies.is_replaying:
-                sum_up(labelling, facts | {"status": "stopped"})
+            if labelling.labels and not labelling.tallies.is_replaying:
+                sum_up(labelling, "stopped", skipped_rows=len(found.skipped))
             raise
-        summary = sum_up(labelling, facts, waiting_for=waiting)
+        summary = sum_up(labelling, "waiting" if waiting else "finished", skipped_rows=len(found.skipped))
     result = {key: summary[key] for key in PRINTED} | {"output_dir": args.output_dir}
     if args.output and summary["labels"]:
         with Ledger(args.output_dir) as ledger:
             result |= export_pool(ledger, False, args) | {"output": args.output}
-    logger.info("%s", fill(" ".join(verdict(*files_of(args.output_dir))), 110))
+    logger.info("%s", fill(" ".join(verdict(result_of(args.output_dir))), 110))
     if waiting:
         logger.info("%s", waiting_message(args.output_dir, waiting))
     print_json(result | ({"waiting_for": {name: vars(one) for name, one in waiting.items()}} if waiting else {}))

@@ -3,7 +3,6 @@
 import argparse
 import json
 import logging
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from dal_trl.errors import InputError
 from dal_trl.ledger.store import Ledger
 from dal_trl.ledger.views import history, labels, labels_digest, trl_preferences
 from dal_trl.report.run_files import POOL_FILE, VERDICTS_FILE
-from dal_trl.report.standing import from_ledger, summary_of
+from dal_trl.report.standing import from_ledger, result_of
 
 logger = logging.getLogger(__name__)
 
@@ -50,10 +49,12 @@ def export_pool(ledger: Ledger, for_dpo: bool, args: argparse.Namespace) -> dict
     from dal_trl.report.export import Export, bring_up_to_date
     from dal_trl.report.pool_state import read_pool, schema_of
 
-    pool, summary = read_pool(ledger.run), summary_of(ledger.run)
-    bring_up_to_date(pool, ledger, summary)
-    export = Export.of(pool, summary, for_dpo, args.min_confidence, is_table(args.output))
-    export.left_out += Counter({"that hold no pair, or repeat another row": summary.get("skipped_rows", 0)})
+    pool = read_pool(ledger.run)
+    result = result_of(ledger.run)
+    bring_up_to_date(pool, ledger, result.labelling)
+    export = Export.of(pool, result.labelling, for_dpo, args.min_confidence, is_table(args.output))
+    if result.pool and result.pool.skipped_rows:
+        export.left_out["that hold no pair, or repeat another row"] = result.pool.skipped_rows
     guarded = _write(export.rows, args, schema_of(pool), as_lines=for_dpo)
     logger.info("%s", export.in_words())
     if export.left_behind:
@@ -62,7 +63,7 @@ def export_pool(ledger: Ledger, for_dpo: bool, args: argparse.Namespace) -> dict
             "old side: %s.",
             ", ".join(sorted(export.left_behind)),
         )
-    if summary.get("promise") and args.min_confidence > summary.get("min_confidence", 0.5):
+    if result.pool and result.pool.promise and args.min_confidence > result.pool.min_confidence:
         logger.warning(
             "The promise was made without this --min_confidence, and is a share of more rows than these. To have it "
             "hold for these, give the flag to `dal-trl label-pool`."
@@ -90,16 +91,18 @@ def _write(rows: Iterable[dict[str, Any]], args: argparse.Namespace, schema: Any
 def _merged(ledger: Ledger, least: float) -> Iterator[dict[str, Any]]:
     from dal_trl.evaluation.pool_labels import rows_without_features
 
-    summary, found = summary_of(ledger.run), [entry for entry in ledger.entries() if entry.is_label]
-    teachers, stored = summary["teachers"], ledger.run / VERDICTS_FILE
-    if stored.is_file() and summary.get("labels_digest") == labels_digest(found):
+    labelling = result_of(ledger.run).labelling
+    found = [entry for entry in ledger.entries() if entry.is_label]
+    stored = ledger.run / VERDICTS_FILE
+    if stored.is_file() and labelling.labels_digest == labels_digest(found):
         with stored.open(encoding="utf-8") as file:
             rows = [json.loads(line) for line in file]
-    elif summary.get("goal") == "labels":
+    elif labelling.goal == "labels":
         raise InputError("The run has not yet rated its latest labels. Run the same training again, and then export.")
     else:
         logger.info("These verdicts rest on the votes alone. To add the features, run the same training again.")
+        teachers = labelling.teachers
         if {entry.answered_by for entry in found} - {name for name in teachers if teachers[name]["categories"]}:
-            teachers = from_ledger(ledger.run)[0]["teachers"]
-        rows = list(rows_without_features(found, ledger.pairs(), teachers, summary.get("nobody_is_trusted") is False))
+            teachers = from_ledger(ledger.run).labelling.teachers
+        rows = list(rows_without_features(found, ledger.pairs(), teachers, labelling.nobody_is_trusted is False))
     return (row for row in rows if row["confidence"] >= least)

@@ -6,9 +6,10 @@ from typing import Any
 from dal_trl.cli.common import Parser, print_json, print_table
 from dal_trl.ledger.schema import OUTSTANDING, PEOPLE_KINDS
 from dal_trl.ledger.store import Ledger
-from dal_trl.ledger.views import TALLIED, details, is_current, tally
+from dal_trl.ledger.views import TALLIED, details, tally
 from dal_trl.people.places import read_places
-from dal_trl.report.run_files import SUMMARY_FILE, read_run_file
+from dal_trl.report.run_files import SUMMARY_FILE
+from dal_trl.report.standing import result_of
 
 STATES = {
     "finished": "The run has finished.",
@@ -69,10 +70,11 @@ def _state(ledger: Ledger) -> tuple[str, dict[str, Any]]:
     waiting_for = {name: {"tasks": tasks[name], "files": places.get(name, [])} for name in people}
     if ledger.is_being_written():
         return "waiting" if waiting_for else "running", waiting_for
-    summary = read_run_file(ledger.run, SUMMARY_FILE) if (ledger.run / SUMMARY_FILE).is_file() else {}
-    # A policy's training ends whatever its teachers still have in hand.
-    if summary.get("status") == "finished" and is_current(summary, entries) and ("online" in summary or not tasks):
-        return "finished", {}
+    if (ledger.run / SUMMARY_FILE).is_file():
+        result = result_of(ledger.run)
+        # A policy's training ends whatever its teachers still have to answer.
+        if result.labelling.status == "finished" and not result.out_of_date and (result.online or not tasks):
+            return "finished", {}
     is_waiting = bool(people) and all(kinds[name] != "page" for name in people)
     return "waiting" if is_waiting else "stopped", waiting_for
 

@@ -10,7 +10,7 @@ from dal_trl.data.shapes.pairs import read_pairs
 from dal_trl.errors import InputError
 from dal_trl.ledger.schema import LEDGER_FILE
 from dal_trl.report.run_files import SUMMARY_FILE
-from dal_trl.report.standing import from_ledger, summary_of
+from dal_trl.report.standing import from_ledger, result_of
 
 logger = logging.getLogger(__name__)
 
@@ -71,13 +71,13 @@ def _ratings_of_run(run: str) -> dict[str, dict[str, Any]]:
     """What the run itself has learned, in the form of a file's ratings."""
     from dal_trl.report.wording import ONLY_AGREEMENT
 
-    ratings, summary = {}, summary_of(run)
-    if "out_of_date" in summary:
-        summary = from_ledger(run)[0]
-    if summary.get("nobody_is_trusted"):
+    result = result_of(run)
+    labelling = (from_ledger(run) if result.out_of_date else result).labelling
+    ratings = {}
+    if labelling.nobody_is_trusted:
         logger.warning(ONLY_AGREEMENT)
-    trusted = [name for name, about in summary["teachers"].items() if about.get("trusted", True)]
-    for name, about in summary["teachers"].items():
+    trusted = [name for name, about in labelling.teachers.items() if about.get("trusted", True)]
+    for name, about in labelling.teachers.items():
         cells = about["categories"]
         weights = [cell["labels"] or (not about["labels"]) for cell in cells.values()]
         overall, *interval = (

@@ -17,7 +17,7 @@ from dal_trl.data.formats.columns import ReadOptions
 from dal_trl.data.formats.rows import load_split
 from dal_trl.data.shapes.pairs import PairSet, hold_out_prompts, read_pairs
 from dal_trl.errors import DalError, InputError, is_out_of_memory
-from dal_trl.report.run_files import DIAGNOSTICS_FILE, read_run_file
+from dal_trl.report.standing import result_of
 from dal_trl.report.wording import verdict
 from dal_trl.trainer.config import ActiveRewardConfig
 from dal_trl.trainer.trainer import ActiveRewardTrainer
@@ -68,9 +68,7 @@ def train(argv: list[str]) -> None:
     if trainer.group.is_main and plan:
         print_plan(plan)
     elif trainer.group.is_main:
-        logger.info(
-            "%s", fill(" ".join(verdict(trainer.summary, read_run_file(args.output_dir, DIAGNOSTICS_FILE))), 110)
-        )
+        logger.info("%s", fill(" ".join(verdict(result_of(args.output_dir, with_diagnostics=True))), 110))
         waiting = {name: vars(person) for name, person in trainer.waiting_for.items()}
         result = {key: trainer.summary[key] for key in PRINTED} | {"output_dir": args.output_dir}
         result |= {

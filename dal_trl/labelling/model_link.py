@@ -28,7 +28,11 @@ class ModelLink:
     def __init__(self, model: Any, features: PoolFeatures, pool: TokenisedPairs, run: Run, is_frozen: bool) -> None:
         self.model, self.features, self.is_frozen = model, features, is_frozen
         self._pool, self._run, self.sides = pool, run, pool.sides
-        features.report_to(run.show_features)
+        features.report_to(run.buyer.show_features)
+        self.signal_weights = torch.empty(0, dtype=torch.float64, device="cpu")
+        self._width = 0  # of the model's own head
+        self._reference: Tensor | None = None
+        self._scale: Array | None = None
         self._refreshed_at = (0, 0)  # the round and the labels at the last refresh
         self._sums: dict[int, Tensor] = {}
         self._prompt_of_row = cache(lambda row: prompt_key(pool.records[row]))
@@ -69,7 +73,7 @@ class ModelLink:
         theta = learner.theta
         if centring and learner.num_labels:
             learner.catch_up()
-            places = self._run.labelled_places
+            places = learner.labels.pairs.tolist()
             new = sorted(set(places) - self._sums.keys())
             self._sums |= dict(zip(new, self.features.sums([self._pool.sides(place) for place in new]), strict=True))
             theta = learner.centred_theta(torch.stack([self._sums[place] for place in places]), centring)
@@ -78,8 +82,11 @@ class ModelLink:
 
     def refresh_if_due(self, every: int | None) -> None:
         """New features for the pool: every so many rounds, or else when the labels have doubled."""
-        run, (last_round, last_labels) = self._run, self._refreshed_at
-        if run.tallies.round - last_round >= every if every else len(run.labels) >= max(2 * last_labels, 1):
+        run = self._run
+        last_round, last_labels = self._refreshed_at
+        has_had_its_rounds = every is not None and run.tallies.round - last_round >= every
+        has_doubled = len(run.labels) >= max(2 * last_labels, 1)
+        if has_had_its_rounds if every else has_doubled:
             z = self.features.differences(self._pool.texts, cached=False)[0]
             run.set_features(z)
             self._refreshed_at = run.tallies.round, len(run.labels)

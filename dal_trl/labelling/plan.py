@@ -8,6 +8,7 @@ import numpy as np
 
 from dal_trl.data.pair_pool import PairPool
 from dal_trl.data.records import Pair, shown_texts
+from dal_trl.labelling.buying.budgets import label_limit, labels_left
 from dal_trl.labelling.index import RunIndex
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.ledger.schema import Entry
@@ -41,14 +42,16 @@ def plan_of_run(
     """Each teacher's figures are for all that is left of the budget going to it. Tokens are counted on a sample, and
     not by a judge's own tokenizer, so its count differs somewhat.
     """
-    index, committed = RunIndex(pool, teachers, entries), [entry for entry in entries if entry.is_committed]
-    labels = index.label_budget(settings) - len(committed)
+    index = RunIndex(pool, teachers, entries)
+    committed = [entry for entry in entries if entry.is_committed]
+    labels = label_limit(settings, index) - len(committed)
     money = math.inf if settings.cost_budget is None else settings.cost_budget - sum(one.cost for one in committed)
-    places = np.random.default_rng(0).choice(pool.pair_count, min(pool.pair_count, SAMPLED_PAIRS), False)
+    places = np.random.default_rng(0).choice(pool.pair_count, min(pool.pair_count, SAMPLED_PAIRS), replace=False)
     pairs = [pool.at(place).pair for place in places.tolist()]
     plan: dict[str, Any] = {"pairs": pool.pair_count, "labels_bought": len(committed), "teachers": {}, "signals": {}}
-    for teacher, left in zip(teachers, index.labels_left(settings.repeats), strict=False):
-        most = max(int(min(labels, left, money / teacher.cost + 1e-9 if teacher.cost else math.inf)), 0)
+    for teacher, supply in zip(teachers, labels_left(index, settings.repeats), strict=False):
+        affordable = money / teacher.cost + 1e-9 if teacher.cost else math.inf
+        most = max(int(min(labels, supply, affordable)), 0)
         figures = {"kind": teacher.kind, "labels": most, "cost": most * teacher.cost}
         plan["teachers"][teacher.name] = figures | requests(teacher.questions, pairs, most, tokens)
     question = next((texts[0] for teacher in teachers if (texts := teacher.questions(pairs[0]))), None)

@@ -3,6 +3,8 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from dal_trl.data.records import digest
@@ -10,6 +12,30 @@ from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, PASSED, RELEASED, Entry
 from dal_trl.ledger.store import Ledger
 
 TALLIED = (ANSWERED, OUTSTANDING, PASSED, RELEASED, "unrequested", "spent", "promised")
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A ledger's entries, with its trust in each teacher and its clusters' typical prompts."""
+
+    entries: list[Entry]
+    trusted: dict[str, bool]
+    clusters: dict[str, list[str]]
+
+    @staticmethod
+    def of(ledger: Ledger) -> "Snapshot":
+        return Snapshot(ledger.entries(), ledger.setting("trusted", {}), ledger.setting("clusters", {}))
+
+    def spent_on(self, teacher: str) -> float:
+        return self._spent_by_teacher.get(teacher, 0.0)
+
+    @cached_property
+    def _spent_by_teacher(self) -> dict[str, float]:
+        spent: dict[str, float] = defaultdict(float)
+        for entry in self.entries:
+            if entry.is_committed and entry.status == ANSWERED:
+                spent[entry.teacher] += entry.cost
+        return {teacher: round(total, 9) for teacher, total in spent.items()}
 
 
 def labels(ledger: Ledger) -> Iterator[dict[str, Any]]:

@@ -58,7 +58,7 @@ class Backbone:
         return Backbone(model, tokenizer or own, found, posterior, head, saved)
 
     def first_posterior(self, prompt: Any) -> Posterior:
-        """A saved run's own; or else one with no doubt, which sets the model up for prompts in this form."""
+        """A saved run's own; or else one with no uncertainty, which sets the model up for prompts in this form."""
         if self.posterior:
             facts = {key: value for key, value in self.posterior.metadata.items() if key not in ("weights", "probe")}
             return replace(self.posterior, metadata=facts)

@@ -24,10 +24,11 @@ from dal_trl.ledger.store import Ledger
 from dal_trl.models.head import model_facts
 from dal_trl.models.sharding import built_whole
 from dal_trl.online.backbone import Backbone
-from dal_trl.online.labeller import Buyer, Standing
+from dal_trl.online.labeller import HeadUpdate, OnlineLabeller
 from dal_trl.online.rollouts import MOST_KEPT, Rollout, rollouts_in
-from dal_trl.online.starting_point import Earlier
+from dal_trl.online.starting_point import StartingPoint
 from dal_trl.policy.reward import PessimisticReward, Readings, Rewards, from_trainer
+from dal_trl.report.results import ModelResult
 from dal_trl.signals.roster import Signals
 from dal_trl.signals.scoring import ScoreStore
 from dal_trl.teachers.base import Teacher
@@ -49,7 +50,7 @@ class ActiveReward:
 
     Attributes:
         frozen: the reward as it stands, a `PessimisticReward` that buys nothing. It is there after the first batch.
-        figures: the spend, the labels and the foresight so far.
+        figures: the spend, the labels and the held-out agreement (`foresight`) so far.
         summary: set by `save_model()`.
     """
 
@@ -77,40 +78,54 @@ class ActiveReward:
         self._check_briefs()
         self._terms: dict[str, Any] = {"pessimism": pessimism, "length_weight": length_weight}
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="dal-trl")
-        self._job: Future[Standing] | None = None
+        self._job: Future[HeadUpdate] | None = None
         self._waiting: list[Rollout] = []
-        self._buyer: Buyer | None = None
+        self._labeller: OnlineLabeller | None = None
+        self._frozen: PessimisticReward | None = None
         self.figures: dict[str, float] = {}
         self.summary: dict[str, Any] = {}
         if self._backbone.posterior:
             self._set_up(None)
 
+    @property
+    def frozen(self) -> PessimisticReward:
+        if self._frozen is None:
+            raise AttributeError("`frozen` is there after the first batch, which shows the form of the prompts.")
+        return self._frozen
+
+    @frozen.setter
+    def frozen(self, reward: PessimisticReward) -> None:
+        self._frozen = reward
+
     def __call__(self, prompts: Sequence[Text], completions: Sequence[Text], **kwargs: Any) -> list[float]:
         """The lower bound of each reward. Outside a trainer, and in its evaluation, nothing is bought."""
-        if not hasattr(self, "frozen"):
+        if self._frozen is None:
             self._set_up(prompts[0])
-        readings, state = self.frozen.read(prompts, completions, **from_trainer(len(prompts), kwargs)), None
-        if not is_evaluating(log_metric := kwargs.get("log_metric")) and (state := kwargs.get("trainer_state")):
+        readings = self.frozen.read(prompts, completions, **from_trainer(len(prompts), kwargs))
+        state = kwargs.get("trainer_state")
+        log_metric = kwargs.get("log_metric")
+        if state and not is_evaluating(log_metric):
             self.learn_from(readings, state.global_step, state.max_steps)
         rewards = self.frozen.rewards_of(readings)
-        for name, value in (_batch_figures(rewards) | self.figures).items() if log_metric else ():
-            log_metric(f"active_reward/{name}", value)  # type: ignore[misc]
+        if log_metric:
+            for name, value in (_batch_figures(rewards) | self.figures).items():
+                log_metric(f"active_reward/{name}", value)
         return rewards.lower.tolist()
 
     def prepare(self) -> None:
         """For a saved run: open the ledger and check the teachers now, rather than at the first batch."""
-        if self._buyer:
-            self._worker.submit(self._buyer.open).result()
+        if self._labeller:
+            self._worker.submit(self._labeller.open).result()
 
     def learn_from(self, readings: Readings, step: float, steps: float) -> None:
         """Offer a batch at this `step` of `steps`, and take up the newest head. Every process calls it."""
         group = Group.world()
-        doubt = float(self.frozen.rewards_of(readings).std.mean()) if self.frozen.posterior.labels else None
+        reward_std = float(self.frozen.rewards_of(readings).std.mean()) if self.frozen.posterior.labels else None
         parts = group.gather(replace(readings, samples=[replace(one, tokenizer=None) for one in readings.samples]))
-        for standing in group.on_main(lambda: self._offer(parts, step, steps, doubt)):
-            self.figures = standing.figures
-            if standing.posterior:
-                self.frozen.set_posterior(standing.posterior)
+        for update in group.on_main(lambda: self._offer(parts, step, steps, reward_std)):
+            self.figures = update.figures
+            if update.posterior:
+                self.frozen.set_posterior(update.posterior)
 
     def save_model(self, output_dir: PathLike | None = None) -> None:
         """Leave an ordinary run, with the answers that are in. Every process calls it, and training may go on."""
@@ -120,8 +135,8 @@ class ActiveReward:
 
     def close(self) -> None:
         """Let go of the ledger and of any labelling page, once the answers under way are written down."""
-        if self._buyer:
-            self._worker.submit(self._buyer.close).result()
+        if self._labeller:
+            self._worker.submit(self._labeller.close).result()
 
     def _check_briefs(self) -> None:
         for run in (self._backbone.saved, Path(self.args.output_dir)):
@@ -139,37 +154,38 @@ class ActiveReward:
         if backbone.signals:
             self.frozen.scores = ScoreStore(folder)
         if self.args.process_index == 0:
-            earlier = Earlier(folder, backbone.head)
-            earlier.read(self.frozen, backbone.saved)
-            self._buyer = Buyer(self._settings, self.teachers, self.frozen, earlier)
+            start = StartingPoint(folder, backbone.head, self.frozen, backbone.saved)
+            self._labeller = OnlineLabeller(self._settings, self.teachers, self.frozen, start)
 
-    def _offer(self, parts: list[Readings], step: float, steps: float, doubt: float | None) -> list[Standing]:
+    def _offer(self, parts: list[Readings], step: float, steps: float, reward_std: float | None) -> list[HeadUpdate]:
         """What the background has finished. A job is begun if none is under way."""
-        assert self._buyer is not None
+        assert self._labeller is not None
         self._waiting = [*self._waiting, *(one for part in parts for one in rollouts_in(part))][-MOST_KEPT:]
         finished = self._collected(waits=False)
         if self._job is None:
-            self._job, self._waiting = self._worker.submit(self._buyer.follow, self._waiting, step, steps, doubt), []
+            self._job = self._worker.submit(self._labeller.follow, self._waiting, step, steps, reward_std)
+            self._waiting = []
         has_head = self._backbone.head is not None or self.frozen.posterior.labels or self.figures.get("labels")
         return finished + self._collected(waits=self.args.wait or not has_head)
 
-    def _collected(self, waits: bool) -> list[Standing]:
+    def _collected(self, waits: bool) -> list[HeadUpdate]:
         if self._job is None or not (waits or self._job.done()):
             return []
-        job, self._job = self._job, None
+        job = self._job
+        self._job = None
         return [job.result()]
 
     def _save(self, folder: Path) -> tuple[Posterior, dict[str, Any]]:
         self._collected(waits=True)
         try:
-            if self._buyer is None or (posterior := self._buyer.finish()) is None:
+            if self._labeller is None or (posterior := self._labeller.finish()) is None:
                 raise InputError("The reward has seen no pair of rollouts, so there is nothing to save. Train first.")
             saver = self._backbone.save(folder, posterior, self.args)
-            summary = self._buyer.sum_up(posterior, model_facts(self._backbone.model))
+            summary = self._labeller.sum_up(posterior, ModelResult(**model_facts(self._backbone.model)))
             saver.describe(folder, summary)
         finally:
-            if self._buyer:
-                self._buyer.close()
+            if self._labeller:
+                self._labeller.close()
         return posterior, summary
 
 

@@ -15,6 +15,7 @@ from dal_trl.design.arrays import Array
 from dal_trl.policy.reward import Readings
 from dal_trl.signals.base import Sample
 
+# So many of the latest rollouts are on offer to the teachers.
 MOST_KEPT = 1024
 
 
@@ -44,7 +45,7 @@ def readings_of(pairs: Sequence[RolloutPair]) -> Readings:
     return Readings([side.sample for side in sides], states, scores)
 
 
-class Recent:
+class RecentRollouts:
     """The latest distinct responses, by prompt. A group may arrive in parts, from several processes or requests."""
 
     def __init__(self) -> None:
@@ -56,7 +57,9 @@ class Recent:
     def add(self, rollouts: Iterable[Rollout]) -> None:
         for rollout in rollouts:
             key = digest([rollout.sample.prompt, rollout.sample.template])
-            self._groups[key] = group = self._groups.pop(key, {})
+            # Taken out and put back, so that the groups stay in the order of their latest rollouts.
+            group = self._groups.pop(key, {})
+            self._groups[key] = group
             group[digest(rollout.sample.completion)] = rollout
         for _ in range(len(self) - MOST_KEPT):
             oldest = next(iter(self._groups))

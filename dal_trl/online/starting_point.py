@@ -4,7 +4,7 @@ import copy
 import logging
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,40 +23,31 @@ from dal_trl.signals.scoring import ScoreStore, scores_of
 logger = logging.getLogger(__name__)
 
 
-@dataclass
-class Earlier:
-    """`labels` and `trust` are a saved run's, and are free. `head` is what the prior is centred on."""
+class StartingPoint:
+    """The `reward` reads every pair that has been asked about, in the run's own `folder` or in the run `saved`.
 
-    folder: Path
-    head: Tensor | None
-    pairs: dict[str, RolloutPair] = field(default_factory=dict)
-    labels: list[ExistingLabel] = field(default_factory=list)
-    trust: dict[str, bool] = field(default_factory=dict)
-    _kept: set[str] = field(default_factory=set)
+    Attributes:
+        head: what the prior is centred on.
+        labels, trust: the saved run's, which are free.
+        pairs: by id, with their features.
+    """
 
-    def read(self, reward: PessimisticReward, saved: Path | None) -> None:
-        """The features of every pair that has been asked about, here or in the run `saved`."""
-        pairs: dict[str, Pair] = {}
-        if saved and saved.resolve() != self.folder.resolve():
+    def __init__(self, folder: Path, head: Tensor | None, reward: PessimisticReward, saved: Path | None) -> None:
+        self.folder = folder
+        self.head = head
+        self.labels: list[ExistingLabel] = []
+        self.trust: dict[str, bool] = {}
+        self._kept: set[str] = set()
+        asked: dict[str, Pair] = {}
+        if saved and saved.resolve() != folder.resolve():
             with Ledger(saved) as ledger:
-                pairs, labels = ledger.pairs(), [entry for entry in ledger.entries() if entry.is_label]
-                people = [name for name, one in ledger.setting("teachers", {}).items() if one["kind"] in PEOPLE_KINDS]
-                self.trust = dict.fromkeys(people, True) | ledger.setting("trusted", {})
-            self.labels = [ExistingLabel(e.pair_id, e.answered_by, e.preference or 0.0, e.weight) for e in labels]
-        if (self.folder / LEDGER_FILE).is_file():
-            with Ledger(self.folder) as ledger:
-                pairs |= ledger.pairs()
-        if not pairs:
-            return
-        sides = [(pair, side) for pair in pairs.values() for side in (pair.response_a, pair.response_b)]
-        model_alone = copy.copy(reward)
-        model_alone.signals = []
-        readings = model_alone.read(
-            [pair.prompt for pair, _ in sides], [side for _, side in sides], templates=[p.template for p, _ in sides]
-        )
-        scores = [self._scores(signal, readings.samples, saved) for signal in reward.signals]
-        found = iter(rollouts_in(replace(readings, scores=np.column_stack([readings.scores, *scores]))))
-        self.pairs = {name: RolloutPair(pair, (next(found), next(found))) for name, pair in pairs.items()}
+                asked |= ledger.pairs()
+                self.labels = _labels_in(ledger)
+                self.trust = _trust_in(ledger)
+        if (folder / LEDGER_FILE).is_file():
+            with Ledger(folder) as ledger:
+                asked |= ledger.pairs()
+        self.pairs = self._with_features(list(asked.values()), reward, saved) if asked else {}
 
     def keep_scores(self, signals: Sequence[Signal], pairs: Sequence[RolloutPair]) -> None:
         sides = [side for one in pairs if one.pair.id not in self._kept for side in one.sides]
@@ -64,6 +55,22 @@ class Earlier:
         for column, signal in enumerate(signals):
             with closing(ScoreStore(self.folder)) as store:
                 store.keep(signal, {side.sample.key: float(side.scores[column]) for side in sides})
+
+    def _with_features(
+        self, pairs: list[Pair], reward: PessimisticReward, saved: Path | None
+    ) -> dict[str, RolloutPair]:
+        """The signals' scores come from where they were stored, since a function may need columns that are gone."""
+        model_alone = copy.copy(reward)
+        model_alone.signals = []
+        readings = model_alone.read(
+            [pair.prompt for pair in pairs for _ in "ab"],
+            [response for pair in pairs for response in (pair.response_a, pair.response_b)],
+            templates=[pair.template for pair in pairs for _ in "ab"],
+        )
+        scores = [self._scores(signal, readings.samples, saved) for signal in reward.signals]
+        rollouts = rollouts_in(replace(readings, scores=np.column_stack([readings.scores, *scores])))
+        sides = zip(rollouts[::2], rollouts[1::2], strict=True)
+        return {pair.id: RolloutPair(pair, both) for pair, both in zip(pairs, sides, strict=True)}
 
     def _scores(self, signal: Signal, samples: list[Sample], saved: Path | None) -> list[float]:
         found: dict[str, float] = {}
@@ -77,3 +84,13 @@ class Earlier:
             except InputError as error:
                 logger.warning("%d earlier responses count as average under one signal. %s", len(missing), error)
         return [found.get(sample.key, np.nan) for sample in samples]
+
+
+def _labels_in(ledger: Ledger) -> list[ExistingLabel]:
+    labels = [entry for entry in ledger.entries() if entry.is_label]
+    return [ExistingLabel(one.pair_id, one.answered_by, one.preference or 0.0, one.weight) for one in labels]
+
+
+def _trust_in(ledger: Ledger) -> dict[str, bool]:
+    people = [name for name, terms in ledger.setting("teachers", {}).items() if terms["kind"] in PEOPLE_KINDS]
+    return dict.fromkeys(people, True) | ledger.setting("trusted", {})

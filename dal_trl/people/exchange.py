@@ -54,16 +54,16 @@ class People:
 
     def set_page(self, takes_undo: bool, is_finished: bool) -> None:
         if self._page:
-            with self._page.desk.lock:
-                self._page.desk.takes_undo, self._page.desk.is_finished = takes_undo, is_finished
+            with self._page.queue.lock:
+                self._page.queue.takes_undo, self._page.queue.is_finished = takes_undo, is_finished
 
     def show_features(self, share: float) -> None:
         if self._page:
-            self._page.desk.features = share if share < 1 else None
+            self._page.queue.features = share if share < 1 else None
 
     @property
     def is_told_to_finish(self) -> bool:
-        return bool(self._page and self._page.desk.is_told_to_finish)
+        return bool(self._page and self._page.queue.is_told_to_finish)
 
     def close(self) -> None:
         if self._page:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,9 +14,10 @@ from dal_trl.design.arrays import host
 from dal_trl.design.audit.promise import COIN_TOSS
 from dal_trl.design.verdicts.trusted import TRUSTED_ACCURACY
 from dal_trl.evaluation.pool_labels import LEVEL
-from dal_trl.labelling.past import PastRun
+from dal_trl.labelling.past import state_from_ledger
 from dal_trl.ledger.store import Ledger
 from dal_trl.report.pool_state import PoolRow, votes_by_pair
+from dal_trl.report.results import Labelling
 
 logger = logging.getLogger(__name__)
 
@@ -38,11 +39,11 @@ class Export:
 
     @staticmethod
     def of(
-        pool: Sequence[PoolRow], summary: Mapping[str, Any], for_dpo: bool, least: float = 0.5, as_table: bool = False
+        pool: Sequence[PoolRow], labelling: Labelling, for_dpo: bool, least: float = 0.5, as_table: bool = False
     ) -> "Export":
         """With `for_dpo`, every row has TRL's `prompt`, `chosen` and `rejected`. `as_table` is for a CSV."""
         mender = Mender([(row.pair, row.source) for row in pool])
-        export, is_trusted = Export(left_behind=mender.left_behind), _trust_in(summary)
+        export, is_trusted = Export(left_behind=mender.left_behind), _trust_in(labelling)
         for place, row in enumerate(pool):
             theirs = [vote for vote in row.votes if is_trusted(vote[0])]
             backing = [name for name, y in theirs or row.votes if (y - 0.5) * (row.verdict - 0.5) > 0]
@@ -70,16 +71,16 @@ class Export:
         return f"{words}. {self.left_out.total()} are left out: {reasons}." if reasons else f"{words}."
 
 
-def bring_up_to_date(pool: Sequence[PoolRow], ledger: Ledger, summary: Mapping[str, Any]) -> None:
+def bring_up_to_date(pool: Sequence[PoolRow], ledger: Ledger, labelling: Labelling) -> None:
     """Rows whose votes have changed since the run stored them. A change among the judges is weighed by votes alone."""
-    now, is_trusted = votes_by_pair(ledger.entries()), _trust_in(summary)
+    now, is_trusted = votes_by_pair(ledger.entries()), _trust_in(labelling)
     changed = [row for row in pool if row.votes != row.votes_in(now)]
     judged = [row for row in changed if _without(row.votes, is_trusted) != _without(row.votes_in(now), is_trusted)]
     if judged:
-        run = PastRun(ledger, [Record(row.pair, gold=row.gold) for row in pool])
-        verdicts = host(run.learner.verdicts())
+        chooser = state_from_ledger(ledger, [Record(row.pair, gold=row.gold) for row in pool]).chooser
+        verdicts = host(chooser.learner.verdicts())
         for row in judged:
-            place, is_swapped = run.index.copies.original_of(run.pool.place(row.pair.id) or 0)
+            place, is_swapped = chooser.index.copies.original_of(chooser.index.pool.place(row.pair.id) or 0)
             row.before = float(1 - verdicts[place] if is_swapped else verdicts[place])
     for row in changed:
         row.votes = row.votes_in(now)
@@ -95,10 +96,10 @@ def bring_up_to_date(pool: Sequence[PoolRow], ledger: Ledger, summary: Mapping[s
         )
 
 
-def _trust_in(summary: Mapping[str, Any]) -> Callable[[str], bool]:
+def _trust_in(labelling: Labelling) -> Callable[[str], bool]:
     """An annotator goes with its teacher. Any other new name has answered a person's task."""
-    teachers = summary["teachers"]
-    if summary.get("nobody_is_trusted"):
+    teachers = labelling.teachers
+    if labelling.nobody_is_trusted:
         return lambda _: False
     return lambda name: teachers.get(name, teachers.get(name.partition("/")[0], {})).get("trusted", True)
 

@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 
 from dal_trl.models.readout import Readout
+from dal_trl.report.results import RunResult, TrainingResult
 from dal_trl.report.wording import busiest, estimate_in_words, held_out_caveats, readout_in_words
 
 MOST_TEACHERS = 20
@@ -43,37 +44,30 @@ def loading_example(model: Any, conversational: bool, is_merged: bool = False) -
 
 
 def model_card(
-    summary: dict[str, Any], name: str, example: str, tags: Sequence[str] = (), dataset: str | None = None
+    result: RunResult, name: str, example: str, tags: Sequence[str] = (), dataset: str | None = None
 ) -> str:
-    base = summary["model"]
+    assert result.model is not None
+    labelling = result.labelling
+    base = result.model.model
     is_local = not base or os.path.isdir(base)
     header = {"library_name": "transformers", "tags": sorted({"dal-trl", "trl", "reward-trainer", *tags})}
     header |= ({} if is_local else {"base_model": base}) | ({"datasets": dataset} if dataset else {})
     facts = {
         "Base model": os.path.basename(os.path.normpath(base)) if is_local else base,
-        "Trained weights": summary["tune"],
-        "Read-out": readout_in_words(summary),
-        "Strategy": summary["strategy"],
-        "Label budget": summary["label_budget"],
-        "Cost budget": summary["cost_budget"],
-        "Labels": summary["labels"],
-        "Spent": f"{summary['spend']:g}",
-        "Pool": f"{summary['pool_pairs']} pairs",
+        "Trained weights": labelling.tune,
+        "Read-out": readout_in_words(result.model.readout),
+        "Strategy": labelling.strategy,
+        "Label budget": labelling.label_budget,
+        "Cost budget": labelling.cost_budget,
+        "Labels": labelling.labels,
+        "Spent": f"{labelling.spend:g}",
+        "Pool": f"{labelling.pool_pairs} pairs",
+        **(_accuracy_facts(result.training) if result.training else {}),
+        "Signals": ", ".join(result.model.signals or {}) or None,
     }
-    if summary["eval_accuracy"] is not None:
-        facts |= {
-            "Held-out pairs": summary["eval_pairs"],
-            "Held-out accuracy": f"{summary['eval_accuracy']:.1%} (standard error {summary['eval_accuracy_se']:.1%})",
-            "Held-out log-loss": f"{summary['eval_log_loss']:.3f}",
-            "Accuracy of 'longer wins'": f"{summary['length_baseline_accuracy']:.1%}",
-        }
-    elif own := summary.get("accuracy_estimate"):
-        facts["Accuracy, from the run's own labels"] = estimate_in_words(own)
-    facts["Note"] = " ".join(held_out_caveats(summary)) or None
-    facts["Signals"] = ", ".join(summary.get("signals", {})) or None
     teachers = [
         (number, about["kind"], about["labels"], f"{about['spent']:g}", about["in_words"])
-        for number, about in enumerate(busiest(summary["teachers"], MOST_TEACHERS).values(), 1)
+        for number, about in enumerate(busiest(labelling.teachers, MOST_TEACHERS).values(), 1)
     ]
     return "\n\n".join(
         [
@@ -81,17 +75,31 @@ def model_card(
             f"# {_inert(name)}",
             "A reward model trained with dal-trl, on labels chosen by dual active learning (Liu, Shi and Sun, "
             "arXiv:2410.02504). `dal_trl.PessimisticReward.from_pretrained` gives rewards with their uncertainty. "
-            + ("It uses signals, so it needs dal-trl:" if summary.get("signals") else "Without dal-trl:"),
+            + ("It uses signals, so it needs dal-trl:" if result.model.signals else "Without dal-trl:"),
             f"```python\n{example}\n```",
             _table(("Run", ""), [item for item in facts.items() if item[1] is not None]),
             "## Teachers"
-            if len(teachers) == len(summary["teachers"])
-            else f"## The busiest of {len(summary['teachers'])} teachers",
+            if len(teachers) == len(labelling.teachers)
+            else f"## The busiest of {len(labelling.teachers)} teachers",
             _table(("Teacher", "Kind", "Labels", "Spent", "Notes"), teachers),
             "Labels from `local`, `openai` and `reward_model` teachers are model-labelled; "
             "`simulated` teachers are simulated.\n",
         ]
     )
+
+
+def _accuracy_facts(training: TrainingResult) -> dict[str, Any]:
+    facts: dict[str, Any] = {}
+    if training.eval_accuracy is not None:
+        facts = {
+            "Held-out pairs": training.eval_pairs,
+            "Held-out accuracy": f"{training.eval_accuracy:.1%} (standard error {training.eval_accuracy_se:.1%})",
+            "Held-out log-loss": f"{training.eval_log_loss:.3f}",
+            "Accuracy of 'longer wins'": f"{training.length_baseline_accuracy:.1%}",
+        }
+    elif training.accuracy_estimate:
+        facts["Accuracy, from the run's own labels"] = estimate_in_words(training.accuracy_estimate)
+    return facts | {"Note": " ".join(held_out_caveats(training)) or None}
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

@@ -12,7 +12,8 @@ from dal_trl.data.records import shown_texts
 from dal_trl.evaluation.metrics import hits
 from dal_trl.ledger.store import Ledger
 from dal_trl.report import plots
-from dal_trl.report.standing import files_of, summary_of
+from dal_trl.report.results import Estimate, OnlineResult, RunResult, TrainingResult
+from dal_trl.report.standing import result_of
 from dal_trl.report.wording import busiest, readout_in_words, verdict
 
 REPORT_FILE = "report.html"
@@ -24,56 +25,87 @@ def write_report(runs: Sequence[PathLike], output: PathLike | None = None) -> Pa
     """The first run in full, with the others laid over its curves. By default it is written into that run."""
     names = [Path(run).resolve().name for run in runs]
     names = names if len(set(names)) == len(names) else [str(run) for run in runs]
-    summary, diagnostics = files_of(runs[0])
-    summaries = dict(zip(names, [summary, *map(summary_of, runs[1:])], strict=True))
-    measured = {
-        name: found for name, found in summaries.items() if found["eval_accuracy"] is not None and found["labels"]
-    }
-    teachers = busiest(summary["teachers"], plots.MOST_TEACHERS)
-    spend_is_labels = all(
-        line["spend"] == line["labels"] for one in measured.values() for line in [one, *one["rounds"]]
-    )
-    height = 1.6 + 0.11 * len(teachers) + len(plots.shown_categories(teachers)) * max(0.3, 0.11 * len(teachers))
+    result = result_of(runs[0], with_diagnostics=True)
+    results = dict(zip(names, [result, *map(result_of, runs[1:])], strict=True))
+    labelling = result.labelling
+    training = result.training or TrainingResult()
+    teachers = busiest(labelling.teachers, plots.MOST_TEACHERS)
     environment = Environment(loader=PackageLoader("dal_trl.report", "."), autoescape=True, undefined=StrictUndefined)
     page = environment.get_template("page.html.jinja").render(
         name=names[0],
-        summary=summary,
-        summaries=summaries,
-        figure=_figure,
-        readout=readout_in_words(summary),
-        curves={
-            f"Held-out {title} against {x}": plots.picture(plots.curves, measured, x, y)
-            for y, title in (("eval_accuracy", "accuracy"), ("eval_log_loss", "log-loss"))
-            for x in (["labels"] if spend_is_labels else ["labels", "spend"]) * bool(measured)
-        },
-        online={
-            label: plots.picture(plots.over_steps, summary["online"], name, label)
-            for name, label in ONLINE_FIGURES.items()
-            if any(line.get(name) is not None for line in summary.get("online", []))
-        },
-        verdict=verdict(summary, diagnostics),
-        teachers=busiest(summary["teachers"], MOST_LISTED),
+        result=result,
+        labelling=labelling,
+        training=training,
+        table={name: _table_row(one) for name, one in results.items()},
+        readout=readout_in_words(result.model.readout) if result.model else None,
+        signals=result.model.signals if result.model else None,
+        curves=_curves(results),
+        online=_online_figures(result.online) if result.online else {},
+        verdict=verdict(result),
+        teachers=busiest(labelling.teachers, MOST_LISTED),
         plotted=len(teachers),
-        by_category=[
-            plots.picture(draw, teachers, height=height)
-            for draw in (plots.rationality, plots.workload)
-            if summary["labels"]
-        ],
-        held_out=_held_out(diagnostics) if summary["labels"] else None,
-        gain=diagnostics["recent_gain"],
-        doubtful=_doubtful(runs[0], diagnostics, "out_of_date" in summary),
+        by_category=_teachers_by_category(teachers) if labelling.labels else [],
+        held_out=_held_out(training) if labelling.labels else None,
+        gain=training.recent_gain,
+        doubtful=_doubtful(runs[0], result),
     )
     path = Path(output or Path(runs[0]) / REPORT_FILE)
     write_text(path, page)
     return path
 
 
-def _figure(summary: dict[str, Any], held_out: str, estimated: str) -> float | None:
-    return summary[held_out] if summary[held_out] is not None else (summary.get(estimated) or {}).get("value")
+def _table_row(result: RunResult) -> dict[str, Any]:
+    """The figures are those of the held-out set, or else the run's own estimates."""
+
+    def either(held_out: float | None, estimate: Estimate | None) -> float | None:
+        return estimate["value"] if held_out is None and estimate else held_out
+
+    training = result.training or TrainingResult()
+    has_labels = result.labelling.labels > 0
+    return {
+        "labelling": result.labelling,
+        "is_out_of_date": result.out_of_date is not None,
+        "accuracy": either(training.eval_accuracy, training.accuracy_estimate) if has_labels else None,
+        "longer_wins": either(training.length_baseline_accuracy, training.length_baseline_estimate),
+        "log_loss": training.eval_log_loss if has_labels else None,
+    }
 
 
-def _held_out(diagnostics: dict[str, Any]) -> dict[str, Any] | None:
-    lead, length_lead = np.array(diagnostics["lead"]), np.array(diagnostics["length_lead"], float)
+def _curves(results: dict[str, RunResult]) -> dict[str, str]:
+    """Of the runs that have a held-out set."""
+    rounds = {}
+    baselines = set()
+    for name, result in results.items():
+        if result.training and result.training.eval_accuracy is not None and result.labelling.labels:
+            # A run that stopped to wait has logged its last labels only in the summary itself.
+            rounds[name] = [*result.training.rounds, vars(result.labelling) | vars(result.training)]
+            baselines.add(result.training.length_baseline_accuracy)
+    if not rounds:
+        return {}
+    spend_is_labels = all(line["spend"] == line["labels"] for lines in rounds.values() for line in lines)
+    return {
+        f"Held-out {title} against {x}": plots.picture(plots.curves, rounds, baselines, x, y)
+        for y, title in (("eval_accuracy", "accuracy"), ("eval_log_loss", "log-loss"))
+        for x in (["labels"] if spend_is_labels else ["labels", "spend"])
+    }
+
+
+def _online_figures(result: OnlineResult) -> dict[str, str]:
+    return {
+        label: plots.picture(plots.over_steps, result.online, name, label)
+        for name, label in ONLINE_FIGURES.items()
+        if any(line.get(name) is not None for line in result.online)
+    }
+
+
+def _teachers_by_category(teachers: dict[str, Any]) -> list[str]:
+    height = 1.6 + 0.11 * len(teachers) + len(plots.shown_categories(teachers)) * max(0.3, 0.11 * len(teachers))
+    return [plots.picture(draw, teachers, height=height) for draw in (plots.rationality, plots.workload)]
+
+
+def _held_out(training: TrainingResult) -> dict[str, Any] | None:
+    lead = np.array(training.lead)
+    length_lead = np.array(training.length_lead, float)
     if not len(lead):
         return None
     # Not centred: which response of a pair comes first is arbitrary, so both differences have mean zero.
@@ -86,12 +118,12 @@ def _held_out(diagnostics: dict[str, Any]) -> dict[str, Any] | None:
     }
 
 
-def _doubtful(run: PathLike, diagnostics: dict[str, Any], is_out_of_date: bool) -> list[dict[str, Any]]:
+def _doubtful(run: PathLike, result: RunResult) -> list[dict[str, Any]]:
     with Ledger(run) as ledger:
         entries, pairs = {entry.number: entry for entry in ledger.entries()}, ledger.pairs()
-        corrected = {change.query for change in ledger.corrections()} if is_out_of_date else set()
+        corrected = {change.query for change in ledger.corrections()} if result.out_of_date else set()
     labels = []
-    for item in diagnostics["doubtful"]:
+    for item in result.labelling.doubtful:
         entry = entries[item["query"]]
         if entry.number in corrected:
             continue

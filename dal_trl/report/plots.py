@@ -38,18 +38,17 @@ def picture(draw: Callable[..., None], *content: Any, height: float = 3.3) -> st
     return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def curves(axes: Any, summaries: Mapping[str, dict[str, Any]], x: str, y: str) -> None:
-    """Each run's held-out figure with its 95% band."""
+def curves(axes: Any, runs: Mapping[str, list[dict[str, Any]]], baselines: set[float], x: str, y: str) -> None:
+    """Each run's held-out figure by round, with its 95% band. `baselines` are the accuracies of "longer wins"."""
     lines = {}
-    for name, summary in summaries.items():
-        # A run that stopped to wait has logged its last labels only in the summary itself.
-        rounds = list({line["labels"]: line for line in [*summary["rounds"], summary] if y in line}.values())
+    for name, logged in runs.items():
+        rounds = list({line["labels"]: line for line in logged if y in line}.values())
         at, value, error = (np.array([line[key] for line in rounds], float) for key in (x, y, f"{y}_se"))
         top = 1 if y == "eval_accuracy" else np.inf
         (lines[name],) = axes.plot(at, value, marker="o", markersize=3)
         axes.fill_between(at, *np.clip([value - 1.96 * error, value + 1.96 * error], 0, top), alpha=0.15, linewidth=0)
     if y == "eval_accuracy":
-        for level in {summary["length_baseline_accuracy"] for summary in summaries.values()}:
+        for level in baselines:
             lines['"longer wins"'] = axes.axhline(level, color="grey", linestyle="--")
         axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.set(xlabel=x, ylabel={"eval_accuracy": "held-out accuracy", "eval_log_loss": "held-out log-loss"}[y])

@@ -15,7 +15,7 @@ from dal_trl.data.formats.typed_cells import pack_typed_cells, unpack_typed_cell
 from dal_trl.data.records import Pair, Source
 from dal_trl.design.arrays import Array
 from dal_trl.errors import InputError
-from dal_trl.labelling.run import Run
+from dal_trl.labelling.choosing.chooser import Chooser
 from dal_trl.ledger.schema import Entry
 from dal_trl.report.run_files import POOL_FILE
 
@@ -57,27 +57,40 @@ def votes_by_pair(entries: Sequence[Entry]) -> dict[str, Votes]:
     return found
 
 
-def pool_rows(run: Run, places: Array, verdicts: Array) -> list[PoolRow]:
+def pool_rows(chooser: Chooser, places: Array, verdicts: Array) -> list[PoolRow]:
     """`places` and `verdicts` have a pair for each record. A copy takes those of its original."""
-    promise, votes, before = run.learner.promise(), votes_by_pair(run.labels), run.learner.findings.unseen(places)
+    pool = chooser.index.pool
+    copies = chooser.index.copies
+    promise = chooser.learner.promise()
     is_covered = ~np.isin(places, promise["left_out"] if promise and promise["is_kept"] else [])
-    copies, first_pair = run.index.copies, run.pool.numbers.first_pair
-    rows, rows_by_original = [], defaultdict(list)
-    for row, (record, original) in enumerate(zip(run.pool, copies.original.tolist(), strict=True)):
-        pair = run.pool.at(int(first_pair[row] + places[original] - first_pair[original])).pair
-        figures = [verdicts[original], before[original], run.pool[original].gold]
-        if copies.is_swapped[row]:
-            figures = [None if for_b is None else 1 - for_b for for_b in figures]
-        verdict, earlier, gold = figures
-        covered = bool(is_covered[original])
-        rows.append(PoolRow(pair, float(verdict), float(earlier), [], gold, covered, record.source or Source(), {}))
+    before = chooser.learner.findings.unseen(places)
+    own_places = pool.numbers.first_pair + (places - pool.numbers.first_pair)[copies.original]
+    pairs = [pool.at(place).pair for place in own_places.tolist()]
+    votes = votes_by_pair(chooser.labels)
+    rows_by_original = defaultdict(list)
+    for row, original in enumerate(copies.original.tolist()):
         rows_by_original[original].append(row)
-    for row, one in enumerate(rows):
-        if len(alike := rows_by_original[copies.original[row]]) > 1:
-            one.same_as = {
-                rows[other].pair.id: bool(copies.is_swapped[other] != copies.is_swapped[row]) for other in alike
-            }
-        one.votes = one.votes_in(votes)
+
+    def for_own_b(for_b: float, row: int) -> float:
+        return float(1 - for_b if copies.is_swapped[row] else for_b)
+
+    rows = []
+    for row, original in enumerate(copies.original.tolist()):
+        alike = rows_by_original[original]
+        same_as = {pairs[other].id: bool(copies.is_swapped[other] != copies.is_swapped[row]) for other in alike}
+        gold = pool[original].gold
+        found = PoolRow(
+            pair=pairs[row],
+            verdict=for_own_b(verdicts[original], row),
+            before=for_own_b(before[original], row),
+            votes=[],
+            gold=None if gold is None else for_own_b(gold, row),
+            is_covered=bool(is_covered[original]),
+            source=pool[row].source or Source(),
+            same_as=same_as if len(alike) > 1 else {},
+        )
+        found.votes = found.votes_in(votes)
+        rows.append(found)
     return rows
 
 

@@ -1,59 +1,51 @@
-"""A run's summary and diagnostics for a reader, also when it was stopped before it wrote them, or has gone on."""
+"""A run's result for a reader, also when the run was stopped before it wrote one, or its ledger has gone on since."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from dal_trl._files import PathLike
 from dal_trl.ledger.schema import LEDGER_FILE
 from dal_trl.ledger.store import Ledger
 from dal_trl.ledger.views import is_current
+from dal_trl.report.results import RunResult
 from dal_trl.report.run_files import DIAGNOSTICS_FILE, SUMMARY_FILE, read_run_file
+from dal_trl.report.summary_format import from_json
 
 logger = logging.getLogger(__name__)
 
 
-def summary_of(run: PathLike) -> dict[str, Any]:
-    return from_ledger(run)[0] if _has_only_a_ledger(run) else _stored_summary(run)
-
-
-def files_of(run: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
-    if _has_only_a_ledger(run):
+def result_of(run: PathLike, with_diagnostics: bool = False) -> RunResult:
+    """The stored one, marked if it is out of date. Where there is none, it is made from the ledger."""
+    has_ledger = Path(run, LEDGER_FILE).is_file()
+    if has_ledger and not Path(run, SUMMARY_FILE).exists():
         return from_ledger(run)
-    return _stored_summary(run), read_run_file(run, DIAGNOSTICS_FILE)
+    summary = read_run_file(run, SUMMARY_FILE)
+    result = from_json(summary, read_run_file(run, DIAGNOSTICS_FILE) if with_diagnostics else None)
+    if not has_ledger:
+        return result
+    with Ledger(run) as ledger:
+        entries = ledger.entries()
+    if is_current(summary, entries):
+        return result
+    notice = (
+        f"This run's model and figures are out of date. They rest on {result.labelling.labels} labels, and answers "
+        f"have since been added, changed or withdrawn, which leaves {sum(entry.is_label for entry in entries)}. Run "
+        "the same command again to renew them."
+    )
+    return replace(result, out_of_date=notice)
 
 
 def warn_if_out_of_date(run: PathLike) -> None:
     """For a command that uses a run's saved model."""
-    if Path(run, SUMMARY_FILE).is_file() and (notice := _stored_summary(run).get("out_of_date")):
+    if Path(run, SUMMARY_FILE).is_file() and (notice := result_of(run).out_of_date):
         logger.warning("%s", notice)
 
 
-def _stored_summary(run: PathLike) -> dict[str, Any]:
-    """If the labels have changed since, it has a sentence under `out_of_date` that says so."""
-    summary = read_run_file(run, SUMMARY_FILE)
-    if not Path(run, LEDGER_FILE).is_file():
-        return summary
-    with Ledger(run) as ledger:
-        entries = ledger.entries()
-    if is_current(summary, entries):
-        return summary
-    notice = (
-        f"This run's model and figures are out of date. They rest on {summary['labels']} labels, and answers have "
-        f"since been added, changed or withdrawn, which leaves {sum(entry.is_label for entry in entries)}. Run the "
-        "same command again to renew them."
-    )
-    return summary | {"out_of_date": notice}
-
-
-def _has_only_a_ledger(run: PathLike) -> bool:
-    return Path(run, LEDGER_FILE).is_file() and not Path(run, SUMMARY_FILE).exists()
-
-
-def from_ledger(run: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
-    from dal_trl.labelling.past import PastRun  # a stored summary is read without waiting for torch
-    from dal_trl.report.summary import summarise
+def from_ledger(run: PathLike) -> RunResult:
+    from dal_trl.labelling.past import state_from_ledger  # a stored summary is read without waiting for torch
+    from dal_trl.report.summary import labelling_of
 
     logger.info("%s has not finished with its latest labels. This is how it stands, from the votes alone.", run)
     with Ledger(run) as ledger:
-        return summarise(PastRun(ledger), "stopped")
+        return RunResult(labelling_of(state_from_ledger(ledger), "stopped"))

@@ -6,7 +6,18 @@ from typing import Any
 from dal_trl.data.records import OWN_LABELS
 from dal_trl.design.rationality.screening import FEWEST_VOTES, SUSPECTED
 from dal_trl.evaluation.accuracy import FEWEST_PROMPTS
+from dal_trl.report.results import (
+    Estimate,
+    Labelling,
+    OnlineResult,
+    PoolResult,
+    PromiseFigures,
+    RunResult,
+    TrainingResult,
+)
 
+# A 95% interval reaches this many standard errors to each side.
+Z_95 = 1.96
 FEW_LABELS = 30
 # Selection stops asking a judge about where its worth meets its price, so only one well under that is given up.
 WORTH_SLACK = 0.3
@@ -19,8 +30,7 @@ ONLY_AGREEMENT = (
 )
 
 
-def readout_in_words(summary: dict[str, Any]) -> str:
-    readout = summary.get("readout")
+def readout_in_words(readout: dict[str, Any] | None) -> str:
     if not readout or not readout["depth"]:
         return "The top layer, at the last token."
     place = "averaged over the response" if readout["pooling"] == "mean" else "at the last token"
@@ -62,89 +72,99 @@ def teacher_in_words(about: dict[str, Any], labels: int) -> str:
     return " ".join(sentences)
 
 
-def verdict(summary: dict[str, Any], diagnostics: dict[str, Any]) -> list[str]:
+def verdict(result: RunResult) -> list[str]:
     """How good the labels and the model are, and then the advice."""
-    if "out_of_date" in summary:
-        return [summary["out_of_date"]]
-    if not summary["labels"]:
+    labelling = result.labelling
+    if result.out_of_date:
+        return [result.out_of_date]
+    if not labelling.labels:
         return ["No label has come in yet, so there is no model to judge."]
-    has_model = summary.get("model", "") is not None
-    quality = [_foresight(summary) if "online" in summary else _quality(summary, diagnostics)] if has_model else []
-    return [*_pool_labels(summary), *quality, *held_out_caveats(summary), *_advice(summary, diagnostics, has_model)]
+    sentences = []
+    if result.pool:
+        sentences += _pool_labels(result.pool, labelling)
+    if result.online:
+        sentences.append(_held_out_agreement(result.online, labelling))
+    if result.training:
+        sentences += [_accuracy(result.training, labelling), *held_out_caveats(result.training)]
+    return sentences + _advice(result)
 
 
-def _advice(summary: dict[str, Any], diagnostics: dict[str, Any], has_model: bool) -> list[str]:
+def _advice(result: RunResult) -> list[str]:
     """Whether to go on comes first, and whom to pay is said only as far as that allows."""
-    is_for_reward = "pool_labels" not in summary
-    is_done, going_on = bool((summary.get("promise") or {}).get("is_kept")), []
-    if has_model and is_for_reward and "online" not in summary:
-        pays, words = _whether_to_go_on(summary, diagnostics["recent_gain"])
-        is_done, going_on = not pays, [words]
-    if summary.get("nobody_is_trusted"):
-        return [*going_on, ONLY_AGREEMENT]
-    return [*going_on, *_whom_to_pay(summary["teachers"], is_for_reward, is_done)]
+    sentences = []
+    is_done = False
+    if result.pool:
+        is_done = bool(result.pool.promise and result.pool.promise["is_kept"])
+    elif result.training:
+        pays, words = _whether_to_go_on(result.training, _what_would_help(result, result.training))
+        is_done = not pays
+        sentences.append(words)
+    if result.labelling.nobody_is_trusted:
+        return [*sentences, ONLY_AGREEMENT]
+    return sentences + _whom_to_pay(result.labelling.teachers, result.pool is None, is_done)
 
 
-def estimate_in_words(found: dict[str, Any]) -> str:
+def estimate_in_words(found: Estimate) -> str:
     return f"{found['value']:.0%} (90% interval {found['low']:.0%} to {found['high']:.0%})"
 
 
-def held_out_caveats(summary: dict[str, Any]) -> list[str]:
-    trained, seen = summary.get("eval_pairs_trained_on", 0), summary.get("eval_pairs_with_a_pool_prompt", 0)
-    sentences = [f"{trained} held-out pairs were used in training, and are left out of the figures."] * bool(trained)
-    if seen > trained and summary["eval_accuracy"] is not None:
+def held_out_caveats(training: TrainingResult) -> list[str]:
+    trained_on = training.eval_pairs_trained_on or 0
+    with_seen_prompt = (training.eval_pairs_with_a_pool_prompt or 0) - trained_on
+    sentences = []
+    if trained_on:
+        sentences.append(f"{trained_on} held-out pairs were used in training, and are left out of the figures.")
+    if with_seen_prompt > 0 and training.eval_accuracy is not None:
         sentences.append(
-            f"{seen - trained} held-out pairs have a prompt that is also in the pool, so it may be too high."
+            f"{with_seen_prompt} held-out pairs have a prompt that is also in the pool, so it may be too high."
         )
     return sentences
 
 
-def _pool_labels(summary: dict[str, Any]) -> list[str]:
-    if not (found := summary.get("pool_labels")):
-        return []
-    sentences, promise = [_label_error(summary)], summary.get("promise")
-    if judge := summary.get("best_judge_error"):
-        whose = (
-            "The file's own labels"
-            if judge["teacher"] == OWN_LABELS
-            else f"The best judge's alone, {judge['teacher']}'s,"
-        )
+def _pool_labels(pool: PoolResult, labelling: Labelling) -> list[str]:
+    sentences = [_label_error(pool, labelling)]
+    if judge := pool.best_judge_error:
+        is_the_file = judge["teacher"] == OWN_LABELS
+        whose = "The file's own labels" if is_the_file else f"The best judge's alone, {judge['teacher']}'s,"
         sentences.append(f"{whose} would differ on {estimate_in_words(judge)}.")
-    if promise:
-        return [*sentences, _promise(promise, summary["label_error"]), NOT_PROMISED]
-    if found["more_spend"]:
-        mended = f"about {count} labels" if (count := round(found["would_mend"])) > 1 else "one label at most"
-        sentences.append(f"Spending {found['more_spend']:.3g} more would mend {mended}.")
+    if pool.promise:
+        return [*sentences, _promise(pool.promise, pool.label_error), NOT_PROMISED]
+    if more_spend := pool.pool_labels["more_spend"]:
+        count = round(pool.pool_labels["would_mend"])
+        mended = f"about {count} labels" if count > 1 else "one label at most"
+        sentences.append(f"Spending {more_spend:.3g} more would mend {mended}.")
     return sentences
 
 
-def _label_error(summary: dict[str, Any]) -> str:
-    wrong, rows = summary["pool_labels"]["expected_wrong"], summary["pool_labels"]["rows"]
-    if error := summary.get("label_error"):
+def _label_error(pool: PoolResult, labelling: Labelling) -> str:
+    rows = pool.pool_labels["rows"]
+    if error := pool.label_error:
         span = f"{error['value']:.1%} (90% interval {error['low']:.1%} to {error['high']:.1%})"
-        basis = f", as measured on {error['labels']} random pairs" * bool(error["high"])
-        if summary["pool_labels"].get("has_n_responses"):
+        basis = f", as measured on {error['labels']} random pairs" if error["high"] else ""
+        if pool.pool_labels.get("has_n_responses"):
             return (
                 f"Of all pairs of responses, {span} are ordered otherwise than the trusted teachers would say{basis}. "
                 f"The {rows} rows that are written hold each prompt's best and worst, whose error is not measured."
             )
         return f"Of the pool's {rows} labels, {span} differ from what the trusted teachers would say{basis}."
-    cause = "nobody is trusted" if summary.get("nobody_is_trusted") else "too few random pairs have a trusted label"
+    wrong = pool.pool_labels["expected_wrong"]
+    cause = "nobody is trusted" if labelling.nobody_is_trusted else "too few random pairs have a trusted label"
     return (
         f"The error of the pool's {rows} labels cannot be measured, since {cause}. By the model's own account, which "
         f"can be far off, about {wrong:.0f} ({wrong / max(rows, 1):.1%}) are expected to be wrong."
     )
 
 
-def _promise(promise: dict[str, Any], error: dict[str, Any] | None) -> str:
+def _promise(promise: PromiseFigures, error: Estimate | None) -> str:
     asked = f"{100 * promise['max_error']:g}%"
-    if promise["is_kept"]:
-        aside = f" {promise['left_out']} pairs that no trusted teacher would answer are left out." * bool(
-            promise["left_out"]
-        )
-        return f"The promise is kept: with 95% confidence, at most {asked} differ.{aside}"
-    so_far = f"So far at most {error['high']:.1%} can be promised." if error else "Nothing can be promised so far."
-    return f"The promise of {asked} is not kept yet. {so_far} The rest would cost about {promise['cost_to_go']:.3g}."
+    if not promise["is_kept"]:
+        so_far = f"So far at most {error['high']:.1%} can be promised." if error else "Nothing can be promised so far."
+        to_go = f"The rest would cost about {promise['cost_to_go']:.3g}."
+        return f"The promise of {asked} is not kept yet. {so_far} {to_go}"
+    words = f"The promise is kept: with 95% confidence, at most {asked} differ."
+    if promise["left_out"]:
+        words += f" {promise['left_out']} pairs that no trusted teacher would answer are left out."
+    return words
 
 
 def busiest(teachers: dict[str, Any], most: int) -> dict[str, Any]:
@@ -153,46 +173,46 @@ def busiest(teachers: dict[str, Any], most: int) -> dict[str, Any]:
     return {name: about for name, about in teachers.items() if name in kept}
 
 
-def _quality(summary: dict[str, Any], diagnostics: dict[str, Any]) -> str:
-    if summary["eval_accuracy"] is None and (own := summary.get("accuracy_estimate")):
+def _accuracy(training: TrainingResult, labelling: Labelling) -> str:
+    if training.eval_accuracy is not None:
+        return _held_out_accuracy(training, training.eval_accuracy, labelling.labels)
+    if training.accuracy_estimate and training.length_baseline_estimate:
+        own = training.accuracy_estimate
         return (
             f"On prompts that it has not seen, the reward agrees with a trusted label {estimate_in_words(own)} of the "
             f"time, as told from {own['labels']} labels on random pairs. "
-            f'On those, "longer wins" gets {summary["length_baseline_estimate"]["value"]:.0%}.'
+            f'On those, "longer wins" gets {training.length_baseline_estimate["value"]:.0%}.'
         )
-    if summary["eval_accuracy"] is None:
-        return (
-            f"The model has {summary['labels']} labels and no held-out set, and too few are trusted labels on random "
-            "pairs, so its accuracy is not known yet."
-        )
-    accuracy, longer = summary["eval_accuracy"], summary["length_baseline_accuracy"]
-    if (prompts := summary.get("eval_prompts", FEWEST_PROMPTS)) < FEWEST_PROMPTS:
-        return (
-            f"After {summary['labels']} labels the model is right on {accuracy:.1%} of {summary['eval_pairs']} "
-            f"held-out pairs. Those have only {prompts} {'prompt' if prompts == 1 else 'prompts'}, which is too few "
-            "to say how good it is."
-        )
-    reach = 1.96 * diagnostics.get("over_length_se", summary["eval_accuracy_se"])
-    against = (
-        "better than"
-        if accuracy - longer > reach
-        else "worse than"
-        if longer - accuracy > reach
-        else "not measurably different from"
-    )
     return (
-        f"After {summary['labels']} labels the model is right on {accuracy:.1%} of {summary['eval_pairs']} held-out "
-        f'pairs. That is {against} "longer wins", which gets {longer:.1%}.'
+        f"The model has {labelling.labels} labels and no held-out set, and too few are trusted labels on random "
+        "pairs, so its accuracy is not known yet."
     )
 
 
-def _foresight(summary: dict[str, Any]) -> str:
-    share = (summary["online"] or [{}])[-1].get("foresight")
-    words = f"The reward learned from {summary['labels']} labels while the policy trained."
+def _held_out_accuracy(training: TrainingResult, accuracy: float, labels: int) -> str:
+    words = f"After {labels} labels the model is right on {accuracy:.1%} of {training.eval_pairs} held-out pairs."
+    prompts = training.eval_prompts
+    if prompts is not None and prompts < FEWEST_PROMPTS:
+        count = f"{prompts} {'prompt' if prompts == 1 else 'prompts'}"
+        return f"{words} Those have only {count}, which is too few to say how good it is."
+    longer_wins = training.length_baseline_accuracy or 0.0
+    error = training.eval_accuracy_se if training.over_length_se is None else training.over_length_se
+    if abs(accuracy - longer_wins) <= Z_95 * (error or 0.0):
+        against = "not measurably different from"
+    else:
+        against = "better than" if accuracy > longer_wins else "worse than"
+    return f'{words} That is {against} "longer wins", which gets {longer_wins:.1%}.'
+
+
+def _held_out_agreement(online: OnlineResult, labelling: Labelling) -> str:
+    words = f"The reward learned from {labelling.labels} labels while the policy trained."
+    share = online.online[-1].get("foresight") if online.online else None
     if share is None:
         return f"{words} They are too few to tell how well it foresees them."
-    ahead = " That is no better than chance, so the policy is ahead of the labels." * (share <= 0.5)
-    return f"{words} It foresaw {share:.0%} of the latest answers before it learned from them.{ahead}"
+    words += f" It foresaw {share:.0%} of the latest answers before it learned from them."
+    if share <= 0.5:
+        words += " That is no better than chance, so the policy is ahead of the labels."
+    return words
 
 
 def _whom_to_pay(teachers: dict[str, Any], is_for_reward: bool, is_done: bool) -> list[str]:
@@ -214,34 +234,39 @@ def _whom_to_pay(teachers: dict[str, Any], is_for_reward: bool, is_done: bool) -
     return [" ".join(sentences)] if len(teachers) > 1 and sentences else []
 
 
-def _whether_to_go_on(summary: dict[str, Any], gain: dict[str, Any] | None) -> tuple[bool, str]:
+def _whether_to_go_on(training: TrainingResult, what_would_help: str) -> tuple[bool, str]:
     """Whether more spend may pay, and why."""
-    expected = summary.get("gain_from_doubling") if summary.get("accuracy_estimate") else None
-    if not gain and expected is not None:
+    gain = training.recent_gain
+    if not gain:
+        expected = training.gain_from_doubling
+        if expected is None or not training.accuracy_estimate:
+            return True, "It is too early to say whether more labels pay."
         points = f"as many trusted labels again should add about {100 * expected:.1f} points"
         if expected >= PAYING_GAIN:
             return True, f"More spend would pay: {points}."
-        return False, f"More spend would pay little: {points}. {_what_would_help(summary)}"
-    if not gain:
-        return True, "It is too early to say whether more labels pay."
+        return False, f"More spend would pay little: {points}. {what_would_help}"
     change, error = gain["log_loss"]
     span = f"from {gain['from']} to {gain['to']} labels"
-    if change < -1.96 * error:
+    if change < -Z_95 * error:
         return True, f"Go on: the model still improved {span}."
-    if change > 1.96 * error:
+    if change > Z_95 * error:
         return False, f"Do not go on as it is: the model got worse {span}."
     # On so little, any model would fail to improve measurably.
-    if min(gain["to"], summary["eval_pairs"]) < FEW_LABELS:
+    if min(gain["to"], training.eval_pairs) < FEW_LABELS:
         return True, "There are too few labels or held-out pairs to say whether more labels pay."
-    return False, f"More labels may not pay: the model did not measurably improve {span}. {_what_would_help(summary)}"
+    return False, f"More labels may not pay: the model did not measurably improve {span}. {what_would_help}"
 
 
-def _what_would_help(summary: dict[str, Any]) -> str:
-    own = (summary.get("accuracy_estimate") or {}).get("value") or summary["eval_accuracy"] or 0
-    tastes = {name: about["taste"] for name, about in summary["teachers"].items() if about.get("taste")}
-    better = [name for name, taste in tastes.items() if (taste["agreement"] or 0) > own]
-    ways = [f"the ratings of {_listed(better)} as a signal, which sees more than the reward does"] if better else []
-    ways += ["--readout middle"] * ((summary.get("readout") or {}).get("pooling") != "mean")
+def _what_would_help(result: RunResult, training: TrainingResult) -> str:
+    accuracy = training.accuracy_estimate["value"] if training.accuracy_estimate else training.eval_accuracy or 0
+    tastes = {name: about["taste"] for name, about in result.labelling.teachers.items() if about.get("taste")}
+    better = [name for name, taste in tastes.items() if (taste["agreement"] or 0) > accuracy]
+    readout = result.model.readout if result.model else None
+    ways = []
+    if better:
+        ways.append(f"the ratings of {_listed(better)} as a signal, which sees more than the reward does")
+    if not readout or readout["pooling"] != "mean":
+        ways.append("--readout middle")
     ways += ["a trained reward model as a signal", "a larger backbone"]
     return f"The head may be near what its features can see. What would then help: {'; '.join(ways)}."
 

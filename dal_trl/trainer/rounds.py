@@ -53,12 +53,12 @@ class Rounds(TrainerCallback):
             run.learner.catch_up()
         self._solve_head_if_due(state.global_step)
         if self.link.is_frozen:
-            self.examples.set_labels(run.labelled_places[:1], *np.ones((4, len(run.labels[:1]))))
+            self.examples.set_labels(run.learner.labels.pairs[:1].tolist(), *np.ones((4, len(run.labels[:1]))))
             self.sampler.start_round(number, 0, len(self.examples))
             return
         self.link.take_signal_weights()
         places = run.learner.labels.pairs
-        shown = ~run.are_set_aside(places)
+        shown = ~run.chooser.are_set_aside(places)
         shown |= not shown.any()
         targets = [values[shown] for values in run.learner.training_targets()]
         targets.append(self.link.signal_leads(places[shown].tolist()))

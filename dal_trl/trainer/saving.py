@@ -18,6 +18,7 @@ from dal_trl.models.saved_model import merged_copy, save_posterior
 from dal_trl.models.sharding import is_sharded, state_on_main
 from dal_trl.report.model_card import WITH_SIGNALS, loading_example, model_card
 from dal_trl.report.run_files import SUMMARY_FILE
+from dal_trl.report.summary_format import from_json
 from dal_trl.trainer import checkpoints
 from dal_trl.trainer.config import ActiveRewardConfig
 from dal_trl.trainer.rounds import Rounds
@@ -94,4 +95,4 @@ class RunSaver:
         example = (
             WITH_SIGNALS if self.has_signals else loading_example(self.model, self.conversational, self.lacks_base)
         )
-        write_text(folder / "README.md", model_card(summary, name, example, tags, dataset))
+        write_text(folder / "README.md", model_card(from_json(summary), name, example, tags, dataset))

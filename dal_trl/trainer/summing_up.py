@@ -17,6 +17,7 @@ from dal_trl.evaluation.accuracy import (
 )
 from dal_trl.evaluation.own_figures import signal_figures
 from dal_trl.models.head import model_facts
+from dal_trl.report.results import ModelResult, TrainingResult
 from dal_trl.report.summary import sum_up
 from dal_trl.signals.columns import SignalColumns
 from dal_trl.trainer.rounds import Rounds
@@ -28,30 +29,29 @@ def sum_up_training(
 ) -> dict[str, Any]:
     """Every rank calls it, and gets the summary."""
     held_out = data.held_out
-    facts = {
-        **model_facts(rounds.link.model),
-        **rounds.measure(),
+    training = TrainingResult(
+        **rounds.measure(),  # type: ignore[arg-type]
         **_own_accuracy(rounds, data),
-        "length_baseline_accuracy": held_out.length_baseline,
-        "eval_pairs": int(held_out.is_unseen.sum()),
-        "eval_prompts": held_out.prompt_count,
-        "eval_dropped_for_length": held_out.dropped,
-        "dropped_for_length": data.pool.dropped,
-        "pairs_tokenised_alike": len(data.alike),
-        "eval_pairs_with_a_pool_prompt": data.seen_prompts,
-        "eval_pairs_trained_on": int((~held_out.is_unseen).sum()),
-        "rounds": [line for line in log if "log_det" in line],
-    }
+        length_baseline_accuracy=held_out.length_baseline,
+        eval_pairs=int(held_out.is_unseen.sum()),
+        eval_prompts=held_out.prompt_count,
+        eval_dropped_for_length=held_out.dropped,
+        eval_pairs_with_a_pool_prompt=data.seen_prompts,
+        eval_pairs_trained_on=int((~held_out.is_unseen).sum()),
+        dropped_for_length=data.pool.dropped,
+        pairs_tokenised_alike=len(data.alike),
+        rounds=[line for line in log if "log_det" in line],
+        lead=np.round(held_out.lead.astype(float), 5).tolist(),
+        length_lead=held_out.length_lead.tolist(),
+        over_length_se=held_out.error_over_length(),
+        recent_gain=held_out.recent_gain(),
+    )
+    signals = None
     if stored := posterior.metadata.get("signals"):
         alone = partial(_accuracy_under, rounds, data)
-        facts["signals"] = signal_figures(rounds.run.learner, posterior, SignalColumns(**stored["columns"]), alone)
-    diagnostics = {
-        "lead": np.round(held_out.lead.astype(float), 5).tolist(),
-        "length_lead": held_out.length_lead.tolist(),
-        "over_length_se": held_out.error_over_length(),
-        "recent_gain": held_out.recent_gain(),
-    }
-    return sum_up(rounds.run, facts, diagnostics, waiting_for)
+        signals = signal_figures(rounds.run.learner, posterior, SignalColumns(**stored["columns"]), alone)
+    model = ModelResult(**model_facts(rounds.link.model), signals=signals)
+    return sum_up(rounds.run, "waiting" if waiting_for else "finished", model=model, training=training)
 
 
 def _own_accuracy(rounds: Rounds, data: RunData) -> dict[str, Any]:
@@ -65,7 +65,7 @@ def _own_accuracy(rounds: Rounds, data: RunData) -> dict[str, Any]:
     if held_out.is_unseen.any():
         return found | {"accuracy_estimate": held_out.agreement_of(link.theta)}
     if not link.is_frozen:
-        fair = fair[run.are_set_aside(fair.pairs)]
+        fair = fair[run.chooser.are_set_aside(fair.pairs)]
     if len(fair) >= FEWEST_LABELS:
         leads = cross_validated_leads(learner, fair.pairs, prompts_of) if link.is_frozen else link.leads(fair.pairs)
         longer = learner.findings.style(fair.pairs)[:, 0]

@@ -33,11 +33,13 @@ from dal_trl.evaluation.metrics import hits, log_losses
 from dal_trl.features.packed_forward import packed_logits
 from dal_trl.features.pool_features import PoolFeatures
 from dal_trl.features.tokenised import TokenisedPairs
+from dal_trl.labelling.buying.budgets import planned_labels
+from dal_trl.labelling.buying.buyer import WaitingForPeople
 from dal_trl.labelling.buying.reconcile import earlier_run
 from dal_trl.labelling.categories import assign_categories
 from dal_trl.labelling.index import RunIndex
 from dal_trl.labelling.model_link import ModelLink
-from dal_trl.labelling.run import Run, WaitingForPeople
+from dal_trl.labelling.run import Run
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.models.architectures import backbone_config
 from dal_trl.models.cutting import readout_model_of
@@ -144,7 +146,7 @@ class ActiveRewardTrainer(RewardTrainer):
             self.signals, args.output_dir, self.group, not self.clusters, not args.disable_tqdm, self.processing_class
         )
         self._plan(
-            RunIndex(self._data.pool.records, self.teachers, entries).planned_labels(settings), len(self._existing)
+            planned_labels(settings, RunIndex(self._data.pool.records, self.teachers, entries)), len(self._existing)
         )
         self.lineage = ""
         self.learner: DualActiveLearner | None = None
@@ -174,7 +176,8 @@ class ActiveRewardTrainer(RewardTrainer):
                 run.open(self._existing, self.clusters)
                 if self.signals:
                     self._signals.fit(data.pool, list(data.held_parts.values()))
-            self._plan(run.planned_labels, run.existing_labels)
+            index = run.buyer.books.index
+            self._plan(planned_labels(run.settings, index), sum(entry.round == 0 for entry in index.entries))
             self._log_lines.last_round = run.tallies.recorded_rounds - 1
             link = self._link = ModelLink(self.model, self._features(), data.pool, run, self.args.tune == "head")
             start = partial(self._start, run, link)
@@ -468,9 +471,9 @@ class ActiveRewardTrainer(RewardTrainer):
             self.schedule = self.schedule.resumed_at(step, budgets != self.args.budgets)
         return str(found) if found else None
 
-    def _plan(self, planned_labels: int, existing_labels: int) -> None:
+    def _plan(self, labels: int, existing_labels: int) -> None:
         args = self.args
-        self.schedule = Schedule.of(args, planned_labels, existing_labels)
+        self.schedule = Schedule.of(args, labels, existing_labels)
         samples = self.schedule.batches_per_round * args.per_device_train_batch_size * args.world_size
         self.query_sampler = QuerySampler(samples, args.num_train_epochs, args.seed)
 

@@ -24,6 +24,7 @@ from dal_trl.evaluation.vote_table import VoteTable
 from dal_trl.features.categories import cluster_prompts
 from dal_trl.features.records import embed_records
 from dal_trl.labelling.buying.dispatcher import Dispatcher
+from dal_trl.labelling.buying.reconcile import Opening
 from dal_trl.ledger.schema import OUTSTANDING
 from dal_trl.models.loading import load_classifier
 from dal_trl.teachers.base import Teacher
@@ -44,7 +45,7 @@ def collect_votes(records: list[Record], teachers: list[Teacher], folder: str) -
         teacher = teachers.pop(0)
         dispatcher = Dispatcher(ActiveRewardConfig(f"{folder}/teacher-{seat}"), PairPool(records), [teacher])
         with closing(dispatcher.ledger) as ledger:
-            dispatcher.open([], {})
+            dispatcher.open(Opening())
             asked = {entry.pair_id for entry in ledger.entries()}
             ledger.open_round((r.pair, teacher.name, teacher.cost) for r in records if r.pair.id not in asked)
             if outstanding := [entry for entry in ledger.entries() if entry.status == OUTSTANDING]:

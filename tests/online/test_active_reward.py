@@ -21,7 +21,7 @@ from trl import GRPOConfig, GRPOTrainer, RLOOConfig, RLOOTrainer
 from dal_trl import ActiveReward, ActiveRewardConfig, PagePerson, PessimisticReward, Signal, Teacher
 from dal_trl.data.records import plain_text
 from dal_trl.errors import InputError
-from dal_trl.labelling import paced
+from dal_trl.labelling.buying import outages
 from dal_trl.online import rollouts
 from tests import tiny
 from tests.helpers import ROOT, json_lines, labels_of, torchrun
@@ -149,7 +149,7 @@ def test_a_judge_who_is_down_is_reported_and_tried_again(deep, tmp_path, caplog,
             raise ConnectionError("refused")
         return oracle.ask(pairs)
 
-    monkeypatch.setattr(paced, "FIRST_PAUSE", 0.0)
+    monkeypatch.setattr(outages, "FIRST_PAUSE", 0.0)
     caplog.set_level(logging.INFO)
     (oracle, asked), reward = teacher(), active(deep, tmp_path, [Teacher("judge", ask)])
     for number in range(10):

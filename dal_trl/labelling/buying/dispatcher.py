@@ -7,17 +7,19 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from tqdm.auto import tqdm
 
 from dal_trl.data.pair_pool import PairPool
+from dal_trl.data.records import Pair
 from dal_trl.errors import LedgerError, TeacherError
-from dal_trl.labelling.buying.reconcile import reconcile
-from dal_trl.labelling.existing import ExistingLabel
+from dal_trl.labelling.buying.reconcile import Opening, reconcile
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.ledger.schema import Entry
 from dal_trl.ledger.store import Ledger
-from dal_trl.people.exchange import People
+from dal_trl.ledger.views import Snapshot
+from dal_trl.people.exchange import People, Waiting
 from dal_trl.people.person import Person
 from dal_trl.teachers.base import Teacher, UnmatchedRepliesError
 from dal_trl.teachers.recorded import RecordedTeacher
@@ -26,19 +28,24 @@ UNMATCHED_FILE = "unmatched-replies.jsonl"
 
 
 class Dispatcher:
-    def __init__(self, args: RunSettings, pool: PairPool, teachers: Sequence[Teacher]) -> None:
-        self._args, self._pool = args, pool
+    def __init__(self, settings: RunSettings, pool: PairPool, teachers: Sequence[Teacher]) -> None:
+        self._settings = settings
+        self._pool = pool
         self._teachers = {teacher.name: teacher for teacher in teachers}
-        self.ledger = Ledger(args.output_dir, create=True)
-        self.people = People(self.ledger, self._teachers, args.wait)
+        self.ledger = Ledger(settings.output_dir, create=True)
+        self.people = People(self.ledger, self._teachers, settings.wait)
 
-    def open(self, existing: Sequence[ExistingLabel], clusters: dict[str, list[str]]) -> None:
+    def open(self, opening: Opening) -> None:
         """Make every check that needs no label, and take in the answers that are waiting."""
         for teacher in self._teachers.values():
             teacher.prepare(self._pool)
-        reconcile(self.ledger, self._args, self._pool, self._teachers, existing, clusters)
+        reconcile(self.ledger, self._settings, self._pool, self._teachers, opening)
         self.people.open_pages()
         self.people.exchange()
+
+    def close(self) -> None:
+        self.people.close()
+        self.ledger.close()
 
     def set_pool(self, pool: PairPool) -> None:
         self._pool = pool
@@ -46,23 +53,46 @@ class Dispatcher:
             if isinstance(teacher, RecordedTeacher):
                 teacher.prepare(pool)
 
-    def ask(self, outstanding: Sequence[Entry]) -> list[Entry]:
-        """Put the queries to all teachers but people, and return the same entries as they now stand."""
+    def snapshot(self) -> Snapshot:
+        return Snapshot.of(self.ledger)
+
+    def setting(self, key: str, default: Any) -> Any:
+        return self.ledger.setting(key, default)
+
+    def set_setting(self, key: str, value: Any) -> None:
+        self.ledger.set_setting(key, value)
+
+    def open_round(self, queries: Sequence[tuple[Pair, str, float]]) -> list[Entry]:
+        return self.ledger.open_round(queries)
+
+    def as_they_stand(self, entries: Sequence[Entry]) -> list[Entry]:
+        numbers = {entry.number for entry in entries}
+        return [entry for entry in self.ledger.entries(since=min(numbers)) if entry.number in numbers]
+
+    def exchange(self) -> tuple[dict[str, Waiting], list[Entry]]:
+        """Who still has tasks once people's answers are taken in, and all entries."""
+        return self.people.exchange(), self.ledger.entries()
+
+    def is_told_to_finish(self) -> bool:
+        return self.people.is_told_to_finish
+
+    def set_page(self, takes_undo: bool, is_finished: bool) -> None:
+        self.people.set_page(takes_undo, is_finished)
+
+    def ask(self, outstanding: Sequence[Entry]) -> None:
+        """Put the queries to all teachers but people, and record each answer as it arrives."""
         queues = defaultdict(list)
         for entry in outstanding:
             if not isinstance(self._teachers[entry.teacher], Person):
                 queues[entry.teacher].append(entry)
         total = sum(map(len, queues.values()))
-        with tqdm(
-            total=total, desc="Asking", unit="pair", leave=False, delay=2, disable=self._args.disable_tqdm
-        ) as bar:
+        is_quiet = self._settings.disable_tqdm
+        with tqdm(total=total, desc="Asking", unit="pair", leave=False, delay=2, disable=is_quiet) as bar:
             for name, queue in queues.items():
                 teacher = self._teachers[name]
                 size = teacher.batch_size or len(queue)
                 for start in range(0, len(queue), size):
                     self._ask_batch(teacher, queue[start : start + size], bar)
-        numbers = {entry.number for entry in outstanding}
-        return [entry for entry in self.ledger.entries(since=min(numbers)) if entry.number in numbers]
 
     def _ask_batch(self, teacher: Teacher, entries: list[Entry], bar: tqdm) -> None:
         """Good answers are recorded even when others in the batch are malformed, or cannot be written."""
@@ -75,22 +105,15 @@ class Dispatcher:
                     for index, reply in arrived.items():
                         try:
                             preference = teacher.preference(reply, pairs[index])
-                            self.ledger.settle(
-                                entries[index], preference, reason=teacher.pass_reasons.pop(pairs[index].id, None)
-                            )
+                            reason = teacher.pass_reasons.pop(pairs[index].id, None)
+                            self.ledger.settle(entries[index], preference, reason=reason)
                         except TeacherError as error:
                             malformed = malformed or error
                         except LedgerError:
                             unwritten[entries[index].task] = preference
                 bar.update(len(arrived))
         except UnmatchedRepliesError as error:
-            path = Path(self._args.output_dir) / UNMATCHED_FILE
-            line = json.dumps(
-                {"teacher": teacher.name, "pairs": error.pair_ids, "replies": error.replies}, default=repr
-            )
-            with suppress(OSError), path.open("a", encoding="utf-8") as file:
-                print(line, file=file)
-            raise TeacherError(f"{error} The replies are kept in {path}.") from None
+            raise TeacherError(f"{error} The replies are kept in {self._keep_unmatched(teacher, error)}.") from None
         finally:
             self._record_tokens(teacher)
         if unwritten:
@@ -99,6 +122,13 @@ class Dispatcher:
             raise self.ledger.write_error("the disk is full")
         if malformed:
             raise malformed
+
+    def _keep_unmatched(self, teacher: Teacher, error: UnmatchedRepliesError) -> Path:
+        path = Path(self._settings.output_dir) / UNMATCHED_FILE
+        line = json.dumps({"teacher": teacher.name, "pairs": error.pair_ids, "replies": error.replies}, default=repr)
+        with suppress(OSError), path.open("a", encoding="utf-8") as file:
+            print(line, file=file)
+        return path
 
     def _record_tokens(self, teacher: Teacher) -> None:
         if used := +teacher.tokens.copy():

@@ -4,6 +4,7 @@ import logging
 import shlex
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from dal_trl.data.pair_pool import PairPool
@@ -18,6 +19,17 @@ from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.recorded import DATASET_TEACHER
 
 logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Opening:
+    """What a run brings to its ledger: labels that are paid for, its clusters' typical prompts, and what is known of
+    the trust in those who gave the labels.
+    """
+
+    labels: Sequence[ExistingLabel] = ()
+    clusters: Mapping[str, list[str]] = field(default_factory=dict)
+    trust: Mapping[str, bool] = field(default_factory=dict)
 
 
 def earlier_run(run: str, teachers: Sequence[Teacher] | None) -> tuple[dict[str, str | None], list[Entry]]:
@@ -44,29 +56,25 @@ def check_open_tasks(ledger: Ledger, teachers: Mapping[str, Teacher]) -> None:
 
 def reconcile(
     ledger: Ledger,
-    args: RunSettings,
+    settings: RunSettings,
     pool: PairPool,
     teachers: Mapping[str, Teacher],
-    existing: Sequence[ExistingLabel],
-    clusters: dict[str, list[str]],
+    opening: Opening,
 ) -> None:
     with ledger.transaction():
         check_open_tasks(ledger, teachers)
         check_briefs(ledger, teachers.values())
         _check_coverage(ledger, pool)
         ledger.register_pool(pool)
-        _record_teachers(ledger, teachers)
+        _record_teachers(ledger, teachers, opening.trust)
         record_briefs(ledger, teachers.values())
-        for key, value in {
-            "clusters": clusters,
-            "named_as_trusted": args.trusted,
-            "label_budget": args.label_budget,
-            "cost_budget": args.cost_budget,
-        }.items():
-            ledger.set_setting(key, value)
-        _add_existing(ledger, pool, list(teachers), existing)
+        ledger.set_setting("clusters", dict(opening.clusters))
+        ledger.set_setting("named_as_trusted", settings.trusted)
+        ledger.set_setting("label_budget", settings.label_budget)
+        ledger.set_setting("cost_budget", settings.cost_budget)
+        _add_existing(ledger, pool, list(teachers), opening.labels)
         _reopen_unexplained_passes(ledger, teachers)
-        _release_stranded(ledger, args, pool, teachers)
+        _release_stranded(ledger, settings, pool, teachers)
 
 
 def _check_coverage(ledger: Ledger, pool: PairPool) -> None:
@@ -81,16 +89,18 @@ def _check_coverage(ledger: Ledger, pool: PairPool) -> None:
         logger.warning("%d labels are on pairs that are not in the pool. They are kept, and not used.", missing)
 
 
-def _record_teachers(ledger: Ledger, teachers: Mapping[str, Teacher]) -> None:
+def _record_teachers(ledger: Ledger, teachers: Mapping[str, Teacher], known_trust: Mapping[str, bool]) -> None:
     before = ledger.setting("teachers", {})
     if gone := [name for name in before if name not in teachers]:
         logger.warning(
             "%d earlier teachers are not given now, first %r. Their labels are still used.", len(gone), gone[0]
         )
-    trust = {name: True for name, terms in before.items() if terms["kind"] in PEOPLE_KINDS} | ledger.setting(
-        "trusted", {}
-    )
-    ledger.set_setting("trusted", trust | {name: t.trusted for name, t in teachers.items() if t.trusted is not None})
+    # Later sources overrule earlier ones.
+    trust = {name: True for name, terms in before.items() if terms["kind"] in PEOPLE_KINDS}
+    trust.update(known_trust)
+    trust.update(ledger.setting("trusted", {}))
+    trust.update({name: teacher.trusted for name, teacher in teachers.items() if teacher.trusted is not None})
+    ledger.set_setting("trusted", trust)
     terms = {
         name: {"kind": t.kind, "cost": t.cost, "capacity": t.capacity, "categories": t.categories}
         for name, t in teachers.items()
@@ -123,14 +133,14 @@ def _reopen_unexplained_passes(ledger: Ledger, teachers: Mapping[str, Teacher]) 
         )
 
 
-def _release_stranded(ledger: Ledger, args: RunSettings, pool: PairPool, teachers: Mapping[str, Teacher]) -> None:
+def _release_stranded(ledger: Ledger, settings: RunSettings, pool: PairPool, teachers: Mapping[str, Teacher]) -> None:
     """Queries whose teacher or pair has gone, and those that a lowered budget cannot pay for.
 
     A person's answer that still arrives is kept, as a label that was not requested.
     """
     committed = [entry for entry in ledger.entries() if entry.is_committed]
     labels, spend = len(committed), sum(entry.cost for entry in committed)
-    label_limit, cost_limit = args.label_budget or labels, args.cost_budget
+    label_limit, cost_limit = settings.label_budget or labels, settings.cost_budget
     for entry in (entry for entry in reversed(committed) if entry.status == OUTSTANDING):
         teacher, has_left = teachers.get(entry.teacher), pool.place(entry.pair_id) is None
         if has_left and isinstance(teacher, Person):
@@ -140,7 +150,10 @@ def _release_stranded(ledger: Ledger, args: RunSettings, pool: PairPool, teacher
             )
         over = labels > label_limit or (cost_limit is not None and spend > cost_limit * (1 + 1e-9))
         if teacher is None or has_left or over:
-            ledger.take_back(entry) if isinstance(teacher, Person) else ledger.settle(entry, None, status=RELEASED)
+            if isinstance(teacher, Person):
+                ledger.take_back(entry)
+            else:
+                ledger.settle(entry, None, status=RELEASED)
             labels, spend = labels - 1, spend - entry.cost
 
 

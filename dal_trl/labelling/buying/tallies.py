@@ -1,4 +1,4 @@
-"""Where a run stands: its rounds, what is outstanding and what is spent, as far as the learner has been told."""
+"""Where a run stands: its rounds, what is outstanding and what is spent."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,22 +13,24 @@ class Tallies:
 
     Attributes:
         recorded_rounds: how many rounds the ledger holds.
-        opened_in, settled_in: the ledger's entries by round, for replaying.
-        heard_from: by teacher, the last round in which one of its queries was settled.
+        outstanding: the queries with no answer yet, by number.
+        last_heard_from: by teacher, the last round in which one of its queries was settled.
     """
 
     def __init__(self, entries: Sequence[Entry], at_once: bool = False) -> None:
-        self.round, self.recorded_rounds = 0, max((entry.round for entry in entries), default=0)
+        self.round = 0
+        self.recorded_rounds = max((entry.round for entry in entries), default=0)
         self.outstanding: dict[int, Entry] = {}
-        self.heard_from: dict[str, int] = {}
-        self.opened_in: dict[int, list[Entry]] = defaultdict(list)
-        self.settled_in: dict[int | None, list[Entry]] = defaultdict(list)
-        self._committed: dict[int, float] = {}
+        self.last_heard_from: dict[str, int] = {}
+        self._committed_costs: dict[int, float] = {}
         self._settled: dict[int, Entry] = {}
+        # What is yet to be replayed, by round.
+        self._opened_in: dict[int, list[Entry]] = defaultdict(list)
+        self._settled_in: dict[int | None, list[Entry]] = defaultdict(list)
         for entry in entries:
-            self.settled_in[0 if at_once and entry.settled_in else entry.settled_in].append(entry)
+            self._settled_in[0 if at_once and entry.settled_in else entry.settled_in].append(entry)
             if entry.requested:
-                self.opened_in[entry.round].append(entry)
+                self._opened_in[entry.round].append(entry)
         if at_once:
             self.round = self.recorded_rounds - 1
             self.open_round([entry for entry in entries if entry.requested])
@@ -40,42 +42,60 @@ class Tallies:
     @property
     def committed_labels(self) -> int:
         """Those that are answered or outstanding, which is what the budgets count."""
-        return len(self._committed)
+        return len(self._committed_costs)
 
     @property
     def committed_cost(self) -> float:
-        return sum(self._committed.values())
+        return sum(self._committed_costs.values())
 
     @property
     def bought(self) -> int:
-        return len(self._committed) - len(self.outstanding)
+        return len(self._committed_costs) - len(self.outstanding)
 
     @property
     def spend(self) -> float:
-        return round(sum(cost for number, cost in self._committed.items() if number not in self.outstanding), 12)
+        return round(sum(cost for number, cost in self._committed_costs.items() if number not in self.outstanding), 12)
+
+    @property
+    def has_labels(self) -> bool:
+        return any(entry.is_label for entry in self._settled.values())
 
     def open_round(self, entries: Sequence[Entry]) -> None:
         self.round += 1
         self.recorded_rounds = max(self.recorded_rounds, self.round)
         self.outstanding.update((entry.number, entry) for entry in entries)
-        self._committed.update((entry.number, entry.cost) for entry in entries)
+        self._committed_costs.update((entry.number, entry.cost) for entry in entries)
+
+    def replay_next_round(self) -> list[Entry]:
+        """Open the next round that the ledger holds, and return its queries."""
+        opened = self._opened_in.pop(self.round + 1, [])
+        self.open_round(opened)
+        return opened
+
+    def settle_as_recorded(self, round_number: int) -> list[Entry]:
+        """Settle and return what the ledger had settled by the end of that round. A run starts from round 0."""
+        entries = self._settled_in.pop(round_number, [])
+        self.settle(entries)
+        return entries
 
     def settle(self, entries: Sequence[Entry]) -> None:
         for entry in entries:
             self.outstanding.pop(entry.number, None)
             self._settled[entry.number] = entry
-            self.heard_from[entry.teacher] = max(self.heard_from.get(entry.teacher, 0), entry.settled_in or 0)
+            self.last_heard_from[entry.teacher] = max(
+                self.last_heard_from.get(entry.teacher, 0), entry.settled_in or 0
+            )
             if entry.status != ANSWERED:
-                del self._committed[entry.number]
+                del self._committed_costs[entry.number]
 
     def news_in(self, entries: Sequence[Entry]) -> list[Entry]:
         """Those that have been settled, changed or reopened since they were last seen."""
-        seen = self._settled
-        return [e for e in entries if (e.status != OUTSTANDING or e.number in seen) and seen.get(e.number) != e]
+        candidates = [entry for entry in entries if entry.status != OUTSTANDING or self.has_settled(entry)]
+        return [entry for entry in candidates if self._settled.get(entry.number) != entry]
 
     def has_settled(self, entry: Entry) -> bool:
         return entry.number in self._settled
 
-    def rounds_in_hand(self, teacher: str) -> list[int]:
+    def rounds_outstanding(self, teacher: str) -> list[int]:
         """The round of each query that the teacher has yet to answer."""
         return [entry.round for entry in self.outstanding.values() if entry.teacher == teacher]

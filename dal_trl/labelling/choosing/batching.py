@@ -1,75 +1,90 @@
 """A round's queries, shaped so that a person gets a batch worth sitting down for, or none."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
-
-from dal_trl.design.arrays import Array
 from dal_trl.design.learner import DualActiveLearner
-from dal_trl.labelling.settings import RunSettings
-from dal_trl.people.person import Person
-
-DEFAULT_MIN_BATCH = 20
-
-Pick = tuple[int, int]
 
 
-def min_batch(person: Person, args: RunSettings) -> int:
-    """Unless it is given, it is at most a round, and a third of what the budgets could buy from this person."""
-    affordable = args.cost_budget / person.cost if args.cost_budget and person.cost else np.inf
-    most = min(DEFAULT_MIN_BATCH, args.query_size, min(affordable, args.label_budget or np.inf) / 3)
-    return person.min_batch or max(int(most), 1)
+class Pick(NamedTuple):
+    place: int
+    teacher_index: int
 
 
-@dataclass
-class RoundPlan:
-    """Picks that the learner holds as outstanding, within the `labels` and the `money` that the budgets have left.
+@dataclass(frozen=True)
+class RoundLimits:
+    """Teachers go by their index.
 
-    Nobody is asked who is `left_out`.
+    Attributes:
+        labels, money: what the budgets have left.
+        smallest_batches: of each person.
+        busy: those who get nothing new, though the round may wait for them.
+        left_out: those who are not considered at all.
     """
 
-    learner: DualActiveLearner
-    cost: Array
     labels: float
-    money: float | None
-    picks: list[Pick]
-    left_out: Sequence[int] = ()
+    money: float
+    smallest_batches: Mapping[int, int]
+    busy: Sequence[int]
+    left_out: Sequence[int]
 
-    def add(self, count: float, among: Sequence[int] | None = None) -> None:
-        money = None if self.money is None else max(self.money - sum(self.cost[seat] for _, seat in self.picks), 0.0)
-        count = int(min(count, self.labels - len(self.picks)))
-        among = [seat for seat in (range(len(self.cost)) if among is None else among) if seat not in self.left_out]
-        if count > 0:
-            query = self.learner.query(count, max_cost=money, allow_fewer=True, teachers=among)
-            self.picks += zip(query.pairs.tolist(), query.teachers.tolist(), strict=True)
 
-    def drop(self, seats: Sequence[int]) -> int:
-        dropped = [pick for pick in self.picks if pick[1] in seats]
-        self.learner.release([pair for pair, _ in dropped], [seat for _, seat in dropped])
-        self.picks = [pick for pick in self.picks if pick[1] not in seats]
+class Draft:
+    """A round's `picks` so far, which the learner holds as outstanding."""
+
+    def __init__(self, learner: DualActiveLearner, limits: RoundLimits) -> None:
+        self.picks: list[Pick] = []
+        self._learner = learner
+        self._limits = limits
+
+    def add(self, count: int, teachers: Sequence[int]) -> None:
+        count = int(min(count, self._limits.labels - len(self.picks)))
+        if count <= 0:
+            return
+        cost = self._learner.config.terms.cost
+        money = max(self._limits.money - sum(cost[pick.teacher_index] for pick in self.picks), 0.0)
+        query = self._learner.query(
+            count,
+            max_cost=None if money == math.inf else money,
+            allow_fewer=True,
+            teachers=[teacher for teacher in teachers if teacher not in self._limits.left_out],
+        )
+        self.picks += map(Pick, query.pairs.tolist(), query.teachers.tolist())
+
+    def drop(self, teachers: Sequence[int]) -> int:
+        """Take back their picks, and return how many there were."""
+        dropped = [pick for pick in self.picks if pick.teacher_index in teachers]
+        self._learner.release([pick.place for pick in dropped], [pick.teacher_index for pick in dropped])
+        self.picks = [pick for pick in self.picks if pick.teacher_index not in teachers]
         return len(dropped)
 
+    def by_teacher(self) -> Counter[int]:
+        return Counter(pick.teacher_index for pick in self.picks)
 
-def plan_round(plan: RoundPlan, size: int, least: Mapping[int, int], busy: Sequence[int]) -> list[Pick] | None:
-    """`least` is each person's smallest batch, and `busy` lists those who still have one in hand.
 
-    None means that the round should wait for them: most of what is worth asking is theirs.
-    """
-    plan.add(size)
-    wanted = Counter(seat for _, seat in plan.picks)
-    if busy and 2 * plan.drop(busy) >= wanted.total():
-        plan.drop(list(wanted))
+def plan_round(learner: DualActiveLearner, size: int, limits: RoundLimits) -> list[Pick] | None:
+    """None means that the round should wait for the busy, since most of what is worth asking is theirs."""
+    everyone = range(len(learner.trusted))
+    draft = Draft(learner, limits)
+    draft.add(size, everyone)
+    wanted = draft.by_teacher()
+    if limits.busy and 2 * draft.drop(limits.busy) >= wanted.total():
+        draft.drop(everyone)
         return None
-    short = [seat for seat in least if seat not in busy and 0 < wanted[seat] < least[seat]]
-    others = [seat for seat in range(len(plan.cost)) if seat not in least]
-    # The other teachers' picks are made again afterwards, so that they take no budget from a batch.
-    put_off = plan.drop(others) if short else 0
-    for seat in short:
-        plan.add(least[seat] - wanted[seat], [seat])
-        in_batch = sum(teacher == seat for _, teacher in plan.picks)
-        if in_batch < least[seat] and put_off > wanted.total() / 2:
-            put_off += min(plan.drop([seat]), wanted[seat])
-    plan.add(put_off, others)
-    return plan.picks
+
+    smallest = limits.smallest_batches
+    with_too_few = [one for one in smallest if one not in limits.busy and 0 < wanted[one] < smallest[one]]
+    if not with_too_few:
+        return draft.picks
+    # The other teachers' picks are made again afterwards, so that they take no budget from a person's batch.
+    others = [teacher for teacher in everyone if teacher not in smallest]
+    put_off = draft.drop(others)
+    for person in with_too_few:
+        draft.add(smallest[person] - wanted[person], [person])
+        if draft.by_teacher()[person] < smallest[person] and put_off > wanted.total() / 2:
+            put_off += min(draft.drop([person]), wanted[person])
+    draft.add(put_off, others)
+    return draft.picks

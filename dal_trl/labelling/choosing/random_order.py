@@ -25,23 +25,24 @@ def prompt_key(record: Record) -> str:
 def random_plan(
     args: RunSettings, pool: PairPool, teachers: Sequence[Teacher], tells_accuracy: bool, seed: int
 ) -> tuple[float, Array]:
-    """The share of trusted labels that are random, and [records] whether a backbone is kept from each.
-
-    A run that is set up as one of the paper's experiments keeps its literal picks.
-    """
-    has_known_table = len(teachers) > 1 and all(t.rationality is not None and t.trusted is None for t in teachers)
-    is_literal = (
-        args.strategy != "dual" or args.batch != "greedy" or args.initial_design is not None or has_known_table
-    )
-    default = (
-        0.0 if is_literal or not tells_accuracy else RANDOM_SHARE if args.tune == "head" else RANDOM_SHARE_WHEN_TUNING
-    )
-    share = default if args.random_share is None else args.random_share
+    """The share of trusted labels that are random, and [records] whether a backbone is kept from each."""
+    share = _default_share(args, teachers, tells_accuracy) if args.random_share is None else args.random_share
+    nothing = np.zeros(len(pool), bool)
     if not share or args.tune == "head":
-        return share, np.zeros(len(pool), bool)
-    aside = np.array([uniform_from(seed, "set aside", prompt_key(record)) < SET_ASIDE for record in pool])
-    is_enough = pool.numbers.counts[aside].sum() >= FEWEST_SET_ASIDE and not aside.all()
-    return share * is_enough, aside & is_enough
+        return share, nothing
+    is_set_aside = np.array([uniform_from(seed, "set aside", prompt_key(record)) < SET_ASIDE for record in pool])
+    if pool.numbers.counts[is_set_aside].sum() < FEWEST_SET_ASIDE or is_set_aside.all():
+        return 0.0, nothing
+    return share, is_set_aside
+
+
+def _default_share(args: RunSettings, teachers: Sequence[Teacher], tells_accuracy: bool) -> float:
+    """A run that is set up as one of the paper's experiments keeps its literal picks."""
+    has_known_table = len(teachers) > 1 and all(t.rationality is not None and t.trusted is None for t in teachers)
+    has_own_rule = args.strategy != "dual" or args.batch != "greedy" or args.initial_design is not None
+    if has_known_table or has_own_rule or not tells_accuracy:
+        return 0.0
+    return RANDOM_SHARE if args.tune == "head" else RANDOM_SHARE_WHEN_TUNING
 
 
 def random_order(pool: PairPool, seed: int, among: Array | None = None) -> Array:

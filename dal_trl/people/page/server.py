@@ -16,7 +16,7 @@ from typing import Any
 from urllib.parse import SplitResult, urlsplit
 
 from dal_trl.errors import DalError, InputError
-from dal_trl.people.page.task_queue import Desk
+from dal_trl.people.page.task_queue import TaskQueue
 from dal_trl.people.person import PagePerson
 from dal_trl.people.places import read_places, update_places
 
@@ -65,7 +65,7 @@ class PageServer(ThreadingHTTPServer):
                     ) from error
         tokens = {p.name: secrets.token_urlsafe(24) for p in people} | known.get("secrets", {})
         update_places(run, page={"port": self.server_port, "secrets": tokens})
-        self.desk, self.people = Desk(run), {tokens[person.name]: person for person in people}
+        self.queue, self.people = TaskQueue(run), {tokens[person.name]: person for person in people}
         self.is_local, self.last_seen = _is_loopback(host), -FAREWELL_SECONDS
         shown = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
         self.links = {p.name: f"http://{shown}:{self.server_port}/{tokens[p.name]}/" for p in people}
@@ -85,7 +85,7 @@ class PageServer(ThreadingHTTPServer):
         self.server_port = self.socket.getsockname()[1]
 
     def stop(self) -> None:
-        if self.desk.is_finished and time.monotonic() - self.last_seen < FAREWELL_SECONDS:
+        if self.queue.is_finished and time.monotonic() - self.last_seen < FAREWELL_SECONDS:
             time.sleep(FAREWELL_SECONDS)
         self.shutdown()
         self.server_close()
@@ -100,7 +100,7 @@ class _Handler(BaseHTTPRequestHandler):
             return
         person, route = found
         if route == "view":
-            self._reply_with(lambda: self.server.desk.view(person, shown=self.path.partition("?shown=")[2]))
+            self._reply_with(lambda: self.server.queue.view(person, shown=self.path.partition("?shown=")[2]))
         elif route in FILES:
             name, kind = FILES[route]
             self._send(200, resources.files(__package__).joinpath(name).read_bytes(), kind)
@@ -119,11 +119,11 @@ class _Handler(BaseHTTPRequestHandler):
             body = dict(json.loads(self.rfile.read(int(size))))
         except (ValueError, TypeError, RecursionError):
             return self._refuse(400, "Send a small JSON object.")
-        desk, task = self.server.desk, body.get("task")
+        queue, task = self.server.queue, body.get("task")
         routes = {
-            "answer": lambda: desk.answer(person, task, body.get("answer")),
-            "undo": lambda: desk.undo(person, task),
-            "finish": lambda: desk.finish(person),
+            "answer": lambda: queue.answer(person, task, body.get("answer")),
+            "undo": lambda: queue.undo(person, task),
+            "finish": lambda: queue.finish(person),
         }
         self._reply_with(routes[route])
 

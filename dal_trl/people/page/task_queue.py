@@ -16,7 +16,7 @@ from dal_trl.people.person import PagePerson
 ANSWERS = {"a": 0.0, "b": 1.0, "tie": 0.5, "pass": None}
 
 
-class Desk:
+class TaskQueue:
     """Called from the server's threads, each time with a connection of its own, while the run holds the ledger."""
 
     def __init__(self, run: Path) -> None:
