@@ -26,8 +26,10 @@ def calibrate_rationality(
     All arguments but the last three have one entry a vote; `margins` is theta . z under the gold head. Equal sums
     show what each teacher is best at, and hide who is better overall: `total=None` drops that constraint.
     """
-    margins, y = host(margins), host(y)
-    teachers, categories = indices(teachers, "teachers"), indices(categories, "categories")
+    margins = host(margins)
+    y = host(y)
+    teachers = indices(teachers, "teachers")
+    categories = indices(categories, "categories")
     if not (len(y) and margins.shape == y.shape == teachers.shape == categories.shape and np.isfinite(margins).all()):
         raise InputError("Give one finite margin, teacher, category and label for each vote, and at least one vote.")
     rows, columns = shape or (teachers.max() + 1, categories.max() + 1)
@@ -41,13 +43,19 @@ def calibrate_rationality(
 def _fit_row(
     margins: Array, categories: Array, y: Array, columns: int, total: float | None, bounds: tuple[float, float]
 ) -> Array:
+    """One teacher's beta [columns], by minimising the mean of log(1 + e^l) - y l, with l = beta[category] margin."""
+
     def loss(beta: Array) -> tuple[float, Array]:
         logit = beta[categories] * margins
         gradient = np.bincount(categories, (expit(logit) - y) * margins, columns)
         return (np.logaddexp(0, logit) - y * logit).sum() / max(len(y), 1), gradient / max(len(y), 1)
 
-    start = np.full(columns, np.clip(1.0, *bounds) if total is None else total / columns)
-    constraints = [] if total is None else [{"type": "eq", "fun": lambda beta: beta.sum() - total}]
+    if total is None:
+        start = np.full(columns, np.clip(1.0, *bounds))
+        constraints = []
+    else:
+        start = np.full(columns, total / columns)
+        constraints = [{"type": "eq", "fun": lambda beta: beta.sum() - total}]
     options = {"ftol": 1e-12, "maxiter": 500}
     found = minimize(
         loss, start, jac=True, method="SLSQP", bounds=[bounds] * columns, constraints=constraints, options=options

@@ -153,8 +153,12 @@ class StyledPool(Pool):
     """A pool's rows with more columns: `style` of those pairs [k, s], and a 1 for the side that is shown second."""
 
     def __init__(self, pool: Pool, style: Callable[[Array], Array]) -> None:
-        self._pool, self._style = pool, style
-        self.group, self.device, self.size, self.scale = pool.group, pool.device, pool.size, 1.0
+        self._pool = pool
+        self._style = style
+        self.group = pool.group
+        self.device = pool.device
+        self.size = pool.size
+        self.scale = 1.0
         self.width = pool.width + style(np.zeros(1, np.int64)).shape[1] + 1
 
     def rows(self, pairs: Array, dtype: torch.dtype) -> Tensor:

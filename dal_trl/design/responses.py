@@ -15,6 +15,9 @@ from dal_trl.design.pair_numbers import PairNumbers
 from dal_trl.design.pool import CHUNK_ELEMENTS, Pool
 from dal_trl.errors import InputError
 
+# A pass holds about this many arrays of a block's size at once.
+TEMPORARIES = 4
+
 
 @dataclass(frozen=True)
 class Responses:
@@ -93,7 +96,9 @@ class ResponsePool(Pool):
         """Prompts of one size with their features [p, n, d], less each prompt's mean, which no difference sees."""
         sizes = self._numbers.sizes
         for size in np.unique(sizes[sizes > 1]).tolist():
-            members, step = np.flatnonzero(sizes == size), max(1, CHUNK_ELEMENTS // (4 * size * max(self.width, size)))
+            members = np.flatnonzero(sizes == size)
+            elements_a_prompt = TEMPORARIES * size * max(self.width, size)
+            step = max(1, CHUNK_ELEMENTS // elements_a_prompt)
             for start in range(0, len(members), step):
                 prompts = members[start : start + step]
                 x = self._read((self._numbers.first_response[prompts, None] + np.arange(size)).ravel(), dtype)
@@ -108,4 +113,6 @@ class ResponsePool(Pool):
 
 
 def pool_of(z: Any, group: Group, feature_scale: Any) -> Pool:
-    return (ResponsePool if isinstance(z, Responses) else Pool)(z, group, feature_scale)
+    if isinstance(z, Responses):
+        return ResponsePool(z, group, feature_scale)
+    return Pool(z, group, feature_scale)

@@ -37,11 +37,13 @@ def merge_existing(pool: list[Record], existing: Iterable[Record]) -> list[Exist
     """The labels in `existing`, matched to the pool by id or by text. What the pool lacks is added to it."""
     existing = list(existing)
     _merge_responses(pool, [record for record in existing if record.responses])
-    known, added = PairPool(pool), dict[str, Pair]()
+    known = PairPool(pool)
+    added: dict[str, Pair] = {}
     by_text = {record.pair.digest: record.pair for record in reversed(pool) if not (record.tokens or record.responses)}
     labels = []
     for record in as_pairs(existing):
-        own, found = record.pair, known.get(record.pair.id)
+        own = record.pair
+        found = known.get(own.id)
         swapped = replace(own, response_a=own.response_b, response_b=own.response_a)
         pair = found.pair if found else added.get(own.id) or by_text.get(own.digest) or by_text.get(swapped.digest)
         if pair is None:
@@ -50,8 +52,9 @@ def merge_existing(pool: list[Record], existing: Iterable[Record]) -> list[Exist
         fitted = aligned(record, pair)
         if fitted is None:
             raise InputError(f"The id {own.id!r} has one text in the pool and another in `existing_labels`. Mend one.")
-        given = [*fitted.votes.items(), *([] if fitted.label is None else [(None, fitted.label)])]
-        labels += [ExistingLabel(pair.id, teacher, y, record.weight) for teacher, y in given]
+        labels += [ExistingLabel(pair.id, teacher, y, record.weight) for teacher, y in fitted.votes.items()]
+        if fitted.label is not None:
+            labels.append(ExistingLabel(pair.id, None, fitted.label, record.weight))
     if not labels:
         raise InputError(
             "`existing_labels` holds no label. Give it `chosen`/`rejected`, `preference`, `votes` or `scores`."

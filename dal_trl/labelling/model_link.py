@@ -26,20 +26,26 @@ class ModelLink:
     """
 
     def __init__(self, model: Any, features: PoolFeatures, pool: TokenisedPairs, run: Run, is_frozen: bool) -> None:
-        self.model, self.features, self.is_frozen = model, features, is_frozen
-        self._pool, self._run, self.sides = pool, run, pool.sides
+        self.model = model
+        self.features = features
+        self.is_frozen = is_frozen
+        self.sides = pool.sides
+        self._pool = pool
+        self._run = run
         features.report_to(run.buyer.show_features)
         self.signal_weights = torch.empty(0, dtype=torch.float64, device="cpu")
         self._width = 0  # of the model's own head
         self._reference: Tensor | None = None
         self._scale: Array | None = None
-        self._refreshed_at = (0, 0)  # the round and the labels at the last refresh
+        self._round_at_refresh = 0
+        self._labels_at_refresh = 0
         self._sums: dict[int, Tensor] = {}
         self._prompt_of_row = cache(lambda row: prompt_key(pool.records[row]))
 
     def start(self, starting_head: Tensor | None, signals: SignalColumns | None, is_untrained: bool) -> None:
         z, self._reference = self.features.differences(self._pool.texts, cached=is_untrained)
-        self._scale, self._width = self.features.scale(z), len(head_weight(self.model))
+        self._scale = self.features.scale(z)
+        self._width = len(head_weight(self.model))
         if signals and starting_head is not None:
             starting_head = torch.nn.functional.pad(starting_head, (0, signals.width))
         self._run.start(z, starting_head, self._scale, signals.kinds(self._width) if signals else None)
@@ -83,17 +89,20 @@ class ModelLink:
     def refresh_if_due(self, every: int | None) -> None:
         """New features for the pool: every so many rounds, or else when the labels have doubled."""
         run = self._run
-        last_round, last_labels = self._refreshed_at
-        has_had_its_rounds = every is not None and run.tallies.round - last_round >= every
-        has_doubled = len(run.labels) >= max(2 * last_labels, 1)
-        if has_had_its_rounds if every else has_doubled:
+        if every:
+            is_due = run.tallies.round - self._round_at_refresh >= every
+        else:
+            is_due = len(run.labels) >= max(2 * self._labels_at_refresh, 1)
+        if is_due:
             z = self.features.differences(self._pool.texts, cached=False)[0]
             run.set_features(z)
-            self._refreshed_at = run.tallies.round, len(run.labels)
+            self._round_at_refresh = run.tallies.round
+            self._labels_at_refresh = len(run.labels)
 
     def posterior(self) -> Posterior:
         """At the model's present head, on its present features."""
-        learner, reference = self._run.learner, self._reference
+        learner = self._run.learner
+        reference = self._reference
         if not self.is_frozen and learner.num_labels:
             z, reference = self.features.differences(
                 [self._pool.sides(place) for place in learner.labelled_pairs.tolist()], cached=False

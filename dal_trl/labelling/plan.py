@@ -14,7 +14,9 @@ from dal_trl.labelling.settings import RunSettings
 from dal_trl.ledger.schema import Entry
 from dal_trl.teachers.base import Teacher
 
-SAMPLED_PAIRS, CHARACTERS_PER_TOKEN = 200, 4
+# Tokens are counted on this many pairs, and estimated from characters where there is no tokenizer.
+SAMPLED_PAIRS = 200
+CHARACTERS_PER_TOKEN = 4
 
 CountTokens = Callable[[list[str]], int]
 

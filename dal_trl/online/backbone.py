@@ -28,6 +28,9 @@ from dal_trl.trainer.config import ActiveRewardConfig, Unset
 from dal_trl.trainer.model_setup import set_up_model
 from dal_trl.trainer.saving import RunSaver
 
+# The Cholesky factor's diagonal in a posterior that has no uncertainty to speak of.
+CERTAIN = 1e12
+
 
 @dataclass
 class Backbone:
@@ -54,8 +57,9 @@ class Backbone:
         found = restored(specs, signals, os.path.isdir(source))
         # A tuned backbone has seen its labels, so they would count twice.
         has_labels = Path(source, LEDGER_FILE).is_file() and posterior.metadata.get("tune") == "head"
-        head, saved = (None, Path(source)) if has_labels else (head_weight(model), None)
-        return Backbone(model, tokenizer or own, found, posterior, head, saved)
+        if has_labels:
+            return Backbone(model, tokenizer or own, found, posterior, head=None, saved=Path(source))
+        return Backbone(model, tokenizer or own, found, posterior, head=head_weight(model), saved=None)
 
     def first_posterior(self, prompt: Any) -> Posterior:
         """A saved run's own; or else one with no uncertainty, which sets the model up for prompts in this form."""
@@ -63,13 +67,17 @@ class Backbone:
             facts = {key: value for key, value in self.posterior.metadata.items() if key not in ("weights", "probe")}
             return replace(self.posterior, metadata=facts)
         encoder = TextEncoder.for_pool(self.model, self.tokenizer, Record(Pair("", prompt, "", "")))
-        names, metadata = [signal.name for signal in self.signals], {"conversational": encoder.conversational}
-        head = head_weight(self.model) * (self.head is not None)
-        columns = SignalColumns.of_pairs(names, np.empty((0, 2, len(names))))
-        signals = {"signals": {"specs": [signal.spec() for signal in self.signals], "columns": asdict(columns)}}
+        metadata: dict[str, Any] = {"conversational": encoder.conversational, "tune": "head"}
+        names = [signal.name for signal in self.signals]
+        if names:
+            columns = SignalColumns.of_pairs(names, np.empty((0, 2, len(names))))
+            metadata["signals"] = {"specs": [signal.spec() for signal in self.signals], "columns": asdict(columns)}
+        head = head_weight(self.model)
+        if self.head is None:
+            head = torch.zeros_like(head)
         theta = torch.nn.functional.pad(head, (0, len(names)))
-        factor = torch.eye(len(theta), dtype=torch.float64, device="cpu") * 1e12
-        return Posterior(theta, factor, metadata=metadata | {"tune": "head"} | (signals if names else {}))
+        factor = CERTAIN * torch.eye(len(theta), dtype=torch.float64, device="cpu")
+        return Posterior(theta, factor, metadata=metadata)
 
     def save(self, folder: Path, posterior: Posterior, args: ActiveRewardConfig) -> RunSaver:
         set_head(self.model, posterior.theta[: len(head_weight(self.model))])
@@ -102,14 +110,21 @@ def _is_run(name: Any) -> bool:
 
 def _from_base(source: Any, args: ActiveRewardConfig, tokenizer: Any, signals: Signals) -> Backbone:
     args = copy.copy(args)
-    args.tune, args.readout = "head", "middle" if isinstance(args.readout, Unset) else args.readout
-    args.model_init_kwargs = None if isinstance(source, torch.nn.Module) else args.model_init_kwargs
+    args.tune = "head"
+    if isinstance(args.readout, Unset):
+        args.readout = "middle"
+    if isinstance(source, torch.nn.Module):
+        args.model_init_kwargs = None
     setup = set_up_model(source, args, tokenizer, None, None)
-    model, tokenizer = setup.model, setup.tokenizer
+    model = setup.model
+    tokenizer = setup.tokenizer
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
-    model.config.get_text_config().pad_token_id, model.config.problem_type = tokenizer.pad_token_id, "regression"
+    model.config.get_text_config().pad_token_id = tokenizer.pad_token_id
+    model.config.problem_type = "regression"
     if own := readout_model_of(model):
         own.score.float()
-    model = (model if getattr(model, "hf_device_map", None) else model.to(args.device)).eval()
+    if not getattr(model, "hf_device_map", None):
+        model.to(args.device)
+    model.eval()
     keeps_head = setup.has_trained_head if args.start_from_head is None else args.start_from_head
     return Backbone(model, tokenizer, single_signals(signals), None, head_weight(model) if keeps_head else None, None)

@@ -69,7 +69,8 @@ class ActiveReward:
             raise InputError("ActiveReward needs an ActiveRewardConfig with a `label_budget` or a `cost_budget`.")
         check_pessimism(pessimism, "response")
         show_progress(args.process_index == 0)
-        self.__name__, self.args = "active_reward", args
+        self.__name__ = "active_reward"
+        self.args = args
         self.teachers = load_teachers(teachers) if isinstance(teachers, str | os.PathLike) else list(teachers or [])
         check_teachers(self.teachers)
         focus = 1.0 if args.focus is None else args.focus  # the closest pairs are those that move a policy least
@@ -145,8 +146,10 @@ class ActiveReward:
                     check_briefs(ledger, self.teachers)
 
     def _set_up(self, prompt: Text | None) -> None:
-        backbone, folder = self._backbone, Path(self.args.output_dir)
-        posterior, terms = backbone.first_posterior(prompt), self._terms | {"signals": backbone.signals}
+        backbone = self._backbone
+        folder = Path(self.args.output_dir)
+        posterior = backbone.first_posterior(prompt)
+        terms = self._terms | {"signals": backbone.signals}
         with built_whole():
             self.frozen = PessimisticReward(backbone.model, backbone.tokenizer, posterior, **terms)
         self.frozen.embedder.tokens_per_batch = self.args.tokens_per_batch

@@ -41,7 +41,8 @@ def rollouts_in(readings: Readings) -> list[Rollout]:
 def readings_of(pairs: Sequence[RolloutPair]) -> Readings:
     """Of each pair's a and then its b."""
     sides = [side for one in pairs for side in one.sides]
-    states, scores = torch.stack([side.state for side in sides]), np.stack([side.scores for side in sides])
+    states = torch.stack([side.state for side in sides])
+    scores = np.stack([side.scores for side in sides])
     return Readings([side.sample for side in sides], states, scores)
 
 
@@ -84,6 +85,7 @@ class RecentRollouts:
 
 
 def _paired(pair_id: str, a: Rollout, b: Rollout) -> RolloutPair:
-    one, category = a.sample, name_cell(a.sample.columns.get("category"))
+    one = a.sample
+    category = name_cell(one.columns.get("category"))
     template = {name: value for name, value in one.template.items() if value}
     return RolloutPair(Pair(pair_id, one.prompt, one.completion, b.sample.completion, category, template), (a, b))

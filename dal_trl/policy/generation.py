@@ -167,5 +167,5 @@ def least_sure(
 ) -> list[int]:
     """The `count` prompts among whose candidates the reward's mean standard deviation is largest, in their order."""
     features = reward.candidate_features(prompts, candidates, **template)
-    doubt = [float(reward.posterior.std(block - block.mean(0)).mean()) for block in features]
-    return sorted(sorted(range(len(doubt)), key=doubt.__getitem__, reverse=True)[:count])
+    std = [float(reward.posterior.std(block - block.mean(0)).mean()) for block in features]
+    return sorted(sorted(range(len(std)), key=std.__getitem__, reverse=True)[:count])

@@ -9,7 +9,9 @@ from scipy.optimize import minimize
 
 from dal_trl.design.arrays import Array
 
+# The search ends with this many policies in the mixture, or once the duality gap is this share of the points' size.
 MOST_VERTICES = 60
+GAP_TOLERANCE = 1e-7
 
 
 @dataclass
@@ -34,13 +36,15 @@ def maximise(best_response: Callable[[Array], tuple[Any, Array]], width: int, pe
     For any |u| <= 1, J is at most the linear reward c = (1, -gamma u); so each best response bounds the optimum.
     """
     policies: list[Any] = []
-    points, weights = np.empty((0, width)), np.empty(0)
-    direction, upper_bound = np.r_[1.0, np.zeros(width - 1)], np.inf
+    points = np.empty((0, width))
+    weights = np.empty(0)
+    direction = np.r_[1.0, np.zeros(width - 1)]
+    upper_bound = np.inf
     value = -np.inf
     while len(policies) < MOST_VERTICES:
         policy, point = best_response(direction)
         upper_bound = min(upper_bound, float(direction @ point))
-        if policies and upper_bound - value <= 1e-7 * np.abs(points).max():
+        if policies and upper_bound - value <= GAP_TOLERANCE * np.abs(points).max():
             break
         policies.append(policy)
         points = np.vstack([points, point])
@@ -56,9 +60,10 @@ def _best_weights(points: Array, pessimism: float) -> tuple[Array, Array]:
     It is solved in the dual, min over |u| <= 1 of the largest linear reward, which stays smooth where m = 0.
     """
     points = points / (np.abs(points).max() or 1.0)
-    basis, spread = np.linalg.qr(points[:, 1:].T)
-    rank, count = spread.shape
-    slopes = np.column_stack([np.ones(count), pessimism * spread.T])
+    basis, coordinates = np.linalg.qr(points[:, 1:].T)
+    rank, count = coordinates.shape
+    # The unknown x is (t, u in that basis): minimise t, where t is at least every point's linear reward.
+    slopes = np.column_stack([np.ones(count), pessimism * coordinates.T])
     first = np.eye(1 + rank)[0]
     constraints = [
         {"type": "ineq", "fun": lambda x: slopes @ x - points[:, 0], "jac": lambda x: slopes},

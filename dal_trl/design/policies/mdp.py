@@ -35,11 +35,11 @@ def estimate_transitions(rollouts: Tensor, states: int, actions: int, smoothing:
     """P [S, A, S] from rollouts [n, steps, 2]. What was never tried is taken to lead anywhere alike."""
     if rollouts.ndim != 3 or rollouts.shape[-1] != 2 or smoothing <= 0:
         raise InputError("`rollouts` must be [n, steps, 2], each step a state and an action, and `smoothing` above 0.")
-    before, after = (
-        indices(steps[..., 0].flatten(), "states", states) for steps in (rollouts[:, :-1], rollouts[:, 1:])
-    )
+    state = indices(rollouts[:, :-1, 0].flatten(), "states", states)
+    next_state = indices(rollouts[:, 1:, 0].flatten(), "states", states)
+    action = indices(rollouts[:, :-1, 1].flatten(), "actions", actions)
     counts = np.full((states, actions, states), smoothing)
-    np.add.at(counts, (before, indices(rollouts[:, :-1, 1].flatten(), "actions", actions), after), 1)
+    np.add.at(counts, (state, action, next_state), 1)
     return torch.from_numpy(counts / counts.sum(-1, keepdims=True))
 
 
@@ -77,14 +77,17 @@ def pessimistic_mdp_policy(
 
 def _best_policy(reward: Array, steps: Array) -> Array:
     """Backward induction: one-hot actions [horizon, S, A]."""
-    policy, value = np.zeros((len(steps), *reward.shape)), np.zeros(len(reward))
+    policy = np.zeros((len(steps), *reward.shape))
+    value = np.zeros(len(reward))
     for step in reversed(range(len(steps))):
-        quality = reward + steps[step] @ value
-        policy[step], value = np.eye(reward.shape[1])[quality.argmax(1)], quality.max(1)
+        q_values = reward + steps[step] @ value
+        policy[step] = np.eye(reward.shape[1])[q_values.argmax(1)]
+        value = q_values.max(1)
     return policy
 
 
 def _occupancy(policy: Array, steps: Array, state: Array) -> Array:
+    """[horizon, S, A]: the probability of each state and action at each step, from the initial `state` [S]."""
     occupancy = np.empty_like(policy)
     for step, transition in enumerate(steps):
         occupancy[step] = state[:, None] * policy[step]
@@ -93,7 +96,8 @@ def _occupancy(policy: Array, steps: Array, state: Array) -> Array:
 
 
 def _checked(features: Tensor, transitions: Tensor, initial: Tensor, horizon: int) -> tuple[Array, Array]:
-    steps, start = host(transitions), host(initial)
+    steps = host(transitions)
+    start = host(initial)
     shape = (*features.shape[:2], len(features))
     fits = features.ndim == 3 and steps.shape in (shape, (horizon, *shape)) and start.shape == shape[:1]
     if not fits or horizon < 1:

@@ -18,6 +18,8 @@ from dal_trl.errors import InputError
 DEFAULT_PESSIMISM = 0.6
 SCOPES = ("response", "policy")
 EXHAUSTIVE_LIMIT = 4096
+# Local search starts from this many of the best policies that Frank-Wolfe met.
+LOCAL_SEARCH_STARTS = 8
 
 Candidates = Tensor | Sequence[Tensor]
 Reference = Tensor | str | None
@@ -97,15 +99,16 @@ def policy_choice(
         exact = max(itertools.product(*(range(len(block)) for block in points)), key=value)
         return PolicyChoice(_as_indices(exact, features), value(exact), value(exact))
     mixture = maximise(best_response, points[0].shape[1], pessimism)
-    starts = sorted(mixture.policies, key=value)[-8:]
+    starts = sorted(mixture.policies, key=value)[-LOCAL_SEARCH_STARTS:]
     starts.append([int(pessimistic_value(block, pessimism).argmax()) for block in points])
     best = max((_climb(points, start, total(start), pessimism) for start in starts), key=value)
     return PolicyChoice(_as_indices(best, features), value(best), max(mixture.upper_bound, value(best)))
 
 
 def _climb(points: list[Array], start: list[int], total: Array, pessimism: float) -> list[int]:
-    """Change one prompt's choice at a time until none helps."""
-    choice, improved = list(start), True
+    """Coordinate ascent: change one prompt's choice at a time until none helps."""
+    choice = list(start)
+    improved = True
     while improved:
         improved = False
         for prompt, block in enumerate(points):
@@ -113,7 +116,9 @@ def _climb(points: list[Array], start: list[int], total: Array, pessimism: float
             values = pessimistic_value(totals, pessimism)
             best = int(values.argmax())
             if values[best] > values[choice[prompt]] + 1e-12 * np.abs(values).max():
-                choice[prompt], total, improved = best, totals[best], True
+                choice[prompt] = best
+                total = totals[best]
+                improved = True
     return choice
 
 

@@ -20,7 +20,8 @@ def check_briefs(ledger: Ledger, teachers: Iterable[Teacher]) -> None:
             continue
         labels = sum(entry.is_label and bool(entry.requested) for entry in ledger.entries(teacher=teacher.name))
         if labels:
-            run, name = shlex.quote(str(ledger.run)), shlex.quote(teacher.name)
+            run = shlex.quote(str(ledger.run))
+            name = shlex.quote(teacher.name)
             raise InputError(
                 f"Teacher {teacher.name!r} has given {labels} labels, and since then {' and '.join(changes)}. Change "
                 "it back, or choose one of these and run again:\n"

@@ -113,10 +113,10 @@ def _add_existing(ledger: Ledger, pool: PairPool, names: list[str], existing: Se
     known = {(entry.pair_id, entry.answered_by) for entry in answered}
     unnamed = DATASET_TEACHER if names == [DATASET_TEACHER] else UNNAMED_TEACHER
     for label in existing:
-        key = label.pair_id, label.teacher or unnamed
-        if key not in known and (record := pool.get(label.pair_id)):
-            known.add(key)
-            ledger.add_label(record.pair, key[1], label.preference, weight=label.weight)
+        teacher = label.teacher or unnamed
+        if (label.pair_id, teacher) not in known and (record := pool.get(label.pair_id)):
+            known.add((label.pair_id, teacher))
+            ledger.add_label(record.pair, teacher, label.preference, weight=label.weight)
 
 
 def _reopen_unexplained_passes(ledger: Ledger, teachers: Mapping[str, Teacher]) -> None:
@@ -139,22 +139,26 @@ def _release_stranded(ledger: Ledger, settings: RunSettings, pool: PairPool, tea
     A person's answer that still arrives is kept, as a label that was not requested.
     """
     committed = [entry for entry in ledger.entries() if entry.is_committed]
-    labels, spend = len(committed), sum(entry.cost for entry in committed)
-    label_limit, cost_limit = settings.label_budget or labels, settings.cost_budget
+    labels = len(committed)
+    spend = sum(entry.cost for entry in committed)
+    label_limit = settings.label_budget or labels
+    cost_limit = settings.cost_budget
     for entry in (entry for entry in reversed(committed) if entry.status == OUTSTANDING):
-        teacher, has_left = teachers.get(entry.teacher), pool.place(entry.pair_id) is None
-        if has_left and isinstance(teacher, Person):
+        teacher = teachers.get(entry.teacher)
+        has_left_pool = pool.place(entry.pair_id) is None
+        if has_left_pool and isinstance(teacher, Person):
             raise InputError(
                 f"{entry.teacher!r} has open tasks on pairs that are not in this pool. Give the same pool as before, "
                 f"or take the tasks back: {_release_command(ledger, entry.teacher)}"
             )
-        over = labels > label_limit or (cost_limit is not None and spend > cost_limit * (1 + 1e-9))
-        if teacher is None or has_left or over:
+        is_over_budget = labels > label_limit or (cost_limit is not None and spend > cost_limit * (1 + 1e-9))
+        if teacher is None or has_left_pool or is_over_budget:
             if isinstance(teacher, Person):
                 ledger.take_back(entry)
             else:
                 ledger.settle(entry, None, status=RELEASED)
-            labels, spend = labels - 1, spend - entry.cost
+            labels -= 1
+            spend -= entry.cost
 
 
 def _release_command(ledger: Ledger, teacher: str) -> str:

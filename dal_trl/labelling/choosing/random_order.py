@@ -15,7 +15,10 @@ from dal_trl.teachers.base import Teacher
 RANDOM_SHARE = 0.75
 # A backbone cannot be trained again without each prompt, so it never sees this share of the prompts, and fewer
 # labels are drawn at random, all from those.
-SET_ASIDE, FEWEST_SET_ASIDE, RANDOM_SHARE_WHEN_TUNING = 0.2, 15, 0.4
+SET_ASIDE = 0.2
+RANDOM_SHARE_WHEN_TUNING = 0.4
+# With fewer pairs set aside than this, no accuracy is measured.
+FEWEST_SET_ASIDE = 15
 
 
 def prompt_key(record: Record) -> str:
@@ -51,9 +54,11 @@ def random_order(pool: PairPool, seed: int, among: Array | None = None) -> Array
     draws = np.array([uniform_from(seed, "order", pool[row].pair.id) for row in rows.tolist()])
     # Each pair has an exponential waiting time, so a record with k pairs has its first after one k times as short.
     first = -np.log1p(-draws) / pool.numbers.counts[rows]
-    times, places = [np.empty(0)], [np.empty(0, np.int64)]
+    times = [np.empty(0)]
+    places = [np.empty(0, np.int64)]
     for member in np.argsort(first)[:MOST_DRAWN].tolist():
-        count, rng = pool.counts[rows[member]], np.random.default_rng(int(draws[member] * 2**53))
+        count = pool.counts[rows[member]]
+        rng = np.random.default_rng(int(draws[member] * 2**53))
         some = rng.choice(count, min(count, MOST_DRAWN), replace=False)
         waits = rng.exponential(1 / (count - np.arange(1, len(some))))
         times.append(first[member] + np.r_[0, np.cumsum(waits)])
