@@ -14,8 +14,8 @@ from dal_trl.design.learner import DualActiveLearner
 from dal_trl.design.rationality.inference import estimate_rationality
 from dal_trl.design.rationality.screening import screen_teachers
 from dal_trl.errors import InputError
+from dal_trl.evaluation.biases import tastes_in_votes
 from dal_trl.evaluation.metrics import hits
-from dal_trl.evaluation.tastes import tastes_in_votes
 from dal_trl.evaluation.vote_table import VoteTable
 
 INTERVAL = (0.05, 0.95)

@@ -8,10 +8,10 @@ import numpy as np
 from dal_trl._files import write_json, write_json_lines
 from dal_trl.design.arrays import Array, host
 from dal_trl.design.audit.measured import Share
+from dal_trl.evaluation.biases import tastes_in_run
 from dal_trl.evaluation.own_figures import label_quality
 from dal_trl.evaluation.pool_labels import exported_pairs, preference_rows
 from dal_trl.evaluation.ratings import rests_on_weak_head
-from dal_trl.evaluation.tastes import tastes_in_run
 from dal_trl.labelling.choosing.chooser import Chooser
 from dal_trl.labelling.run import Run
 from dal_trl.labelling.state import RunState

@@ -7,8 +7,8 @@ from scipy.special import expit
 
 from dal_trl import DualActiveLearner
 from dal_trl.errors import InputError
+from dal_trl.evaluation.biases import tastes_in_run
 from dal_trl.evaluation.replay import Trial, replay
-from dal_trl.evaluation.tastes import tastes_in_run
 
 TRUTH, LENGTH, OTHER, SIDE = np.eye(4)
 TERMS = {"cost": [1, 0.05], "trusted": [True, False]}
