@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from tests.fixtures.interface import interface
+import dal_trl
+from tests.fixtures.interface import interface, public_names
 from tests.helpers import ROOT
 
 
@@ -34,3 +35,11 @@ def test_commands_flags_and_choices(released, today):
     for command, flags in released["flags"].items():
         for flag, choices in flags.items():
             assert set(choices) <= set(today["flags"][command][flag]), (command, flag)
+
+
+def test_every_public_name_exists(today):
+    assert public_names() - today["names"].keys() == set()
+
+
+def test_every_export_is_listed_as_public():
+    assert set(dal_trl.__all__) - public_names() == set()
