@@ -1,4 +1,4 @@
-"""What can be said of a judge beside trusted teachers: its agreement with them, its leans, and its worth."""
+"""What can be said of a judge beside trusted teachers: its agreement with them, its biases, and its worth."""
 
 from typing import Any
 
@@ -18,12 +18,12 @@ from dal_trl.evaluation.accuracy import agreement, fair_labels
 from dal_trl.evaluation.vote_table import VoteTable
 
 FEWEST_SHARED_PAIRS = 20
-# A lean is named from this size, in logits for a typical difference, and this many standard errors.
-NOTABLE_LEAN, NOTABLE_ERRORS = 0.2, 2.0
+# A bias is named from this size, in logits for a typical difference, and this many standard errors.
+NOTABLE_BIAS, NOTABLE_ERRORS = 0.2, 2.0
 
 
-def tastes_in_run(learner: DualActiveLearner) -> dict[int, dict[str, Any]]:
-    """By judge's seat. `worth` is what its next label would tell of the reward, in next labels of the best trusted."""
+def biases_in_run(learner: DualActiveLearner) -> dict[int, dict[str, Any]]:
+    """By index. A judge's `worth` is what its next label would tell of the reward, in labels of the best trusted."""
     findings, labels, gold = learner.findings, learner.labels, learner.findings.gold
     if learner.trusted.all():
         return {}
@@ -33,35 +33,35 @@ def tastes_in_run(learner: DualActiveLearner) -> dict[int, dict[str, Any]]:
     usual = _regression(columns[is_trusted], labels.y[is_trusted]) if is_trusted.any() else None
     is_checked = (is_trusted & (labels.y != 0.5)).sum() + len(gold) >= FEWEST_SHARED_PAIRS
     found = {}
-    for seat in np.unique(labels.teachers[~is_trusted]).tolist():
-        mine = labels.teachers == seat
+    for teacher_index in np.unique(labels.teachers[~is_trusted]).tolist():
+        mine = labels.teachers == teacher_index
         about = (
             _agreement_in_run(findings, labels[mine], fair) if is_checked else {"agreement": None, "shared_pairs": 0}
         )
-        leans = _beyond(_regression(columns[mine], labels.y[mine]), usual, slice(-1))
-        found[seat] = about | {"leans": leans, "worth": float(worth[seat])}
+        biases = _beyond(_regression(columns[mine], labels.y[mine]), usual, slice(-1))
+        found[teacher_index] = about | {"leans": biases, "worth": float(worth[teacher_index])}
     return found
 
 
-def tastes_in_votes(table: VoteTable, trusted: Array, rationality: Array) -> dict[int, dict[str, Any]]:
+def biases_in_votes(table: VoteTable, trusted: Array, rationality: Array) -> dict[int, dict[str, Any]]:
     """From the pairs that a judge shares with the trusted. `worth` is for noise alone: the square of the ratio of
     its rationality [m] to theirs.
     """
     consensus, found = table.majority(trusted), {}
     style = table.style / np.maximum(np.sqrt((table.style**2).mean(0)), 1e-9)
     theirs = rationality[trusted].mean() if trusted.any() else rationality.max()
-    for seat in np.flatnonzero(~trusted).tolist():
-        mine = np.flatnonzero(table.seat == seat)
+    for teacher_index in np.flatnonzero(~trusted).tolist():
+        mine = np.flatnonzero(table.teacher_index == teacher_index)
         mine = mine[~np.isnan(consensus[table.pair[mine]])]
         pairs, y = table.pair[mine], table.y[mine]
         if len(pairs) < FEWEST_SHARED_PAIRS:
             continue
         columns = np.c_[style[pairs], np.ones(len(pairs))]
-        found[seat] = {
+        found[teacher_index] = {
             "agreement": _agreement(y, consensus[pairs]),
             "shared_pairs": len(pairs),
             "leans": _beyond(_regression(columns, y), _regression(columns, consensus[pairs])),
-            "worth": float(max(rationality[seat] / theirs, 0) ** 2),
+            "worth": float(max(rationality[teacher_index] / theirs, 0) ** 2),
         }
     return found
 
@@ -82,9 +82,9 @@ def _agreement_in_run(findings: Findings, own: Labels, fair: Labels) -> dict[str
 def _beyond(
     own: tuple[Array, Array], usual: tuple[Array, Array] | None, named: slice = slice(None)
 ) -> dict[str, float]:
-    """The trusted lean too. A noisy judge's lean is a weaker copy of theirs, so only what lies outside that counts."""
-    (lean, error), (theirs, their_error) = own, usual or (0 * own[0], 0 * own[1])
-    excess = lean - np.clip(lean, np.minimum(theirs, 0), np.maximum(theirs, 0))
+    """A noisy judge has a weaker copy of the trusted teachers' own bias, so only what lies outside that counts."""
+    (bias, error), (theirs, their_error) = own, usual or (0 * own[0], 0 * own[1])
+    excess = bias - np.clip(bias, np.minimum(theirs, 0), np.maximum(theirs, 0))
     return _named(excess[named], np.hypot(error, their_error)[named])
 
 
@@ -101,7 +101,7 @@ def _agreement(votes: Array, others: Array) -> float | None:
     return float((np.sign((votes - 0.5) * (others - 0.5))[decided] + 1).mean() / 2) if decided.any() else None
 
 
-def _named(leans: Array, errors: Array) -> dict[str, float]:
-    notable = (np.abs(leans) > NOTABLE_LEAN) & (np.abs(leans) > NOTABLE_ERRORS * errors)
+def _named(biases: Array, errors: Array) -> dict[str, float]:
+    notable = (np.abs(biases) > NOTABLE_BIAS) & (np.abs(biases) > NOTABLE_ERRORS * errors)
     names = [*STYLES, SIDES]
-    return {names[i][int(leans[i] > 0)]: round(float(abs(leans[i])), 2) for i in np.flatnonzero(notable)}
+    return {names[i][int(biases[i] > 0)]: round(float(abs(biases[i])), 2) for i in np.flatnonzero(notable)}

@@ -62,7 +62,7 @@ def rows_without_features(
     cells = [
         [teachers[name]["categories"].get(one, {}).get("rationality", 1.0) for one in category_names] for name in names
     ]
-    trusted, seats = (
+    trusted, teacher_indices = (
         np.array([teachers[name].get("trusted", True) for name in names]),
         [names.index(e.answered_by or "") for e in labels],
     )
@@ -70,5 +70,5 @@ def rows_without_features(
     table = np.where(trusted[:, None] & ~(is_anchored & (np.array(cells) < 0)), cells, np.nan)
     style = [style_differences(pairs[one]) for one in ids]
     learner = DualActiveLearner(np.zeros((len(ids), 1)), categories, np.abs(table), trusted=trusted, style=style)
-    learner.update(places, seats, np.where(table[seats, categories[places]] < 0, 1 - y, y))
+    learner.update(places, teacher_indices, np.where(table[teacher_indices, categories[places]] < 0, 1 - y, y))
     yield from preference_rows(learner, pool, *exported_pairs(learner, pool))

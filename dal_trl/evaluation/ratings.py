@@ -14,7 +14,7 @@ from dal_trl.design.learner import DualActiveLearner
 from dal_trl.design.rationality.inference import estimate_rationality
 from dal_trl.design.rationality.screening import screen_teachers
 from dal_trl.errors import InputError
-from dal_trl.evaluation.biases import tastes_in_votes
+from dal_trl.evaluation.biases import biases_in_votes
 from dal_trl.evaluation.metrics import hits
 from dal_trl.evaluation.vote_table import VoteTable
 
@@ -29,9 +29,9 @@ def rate_teachers(table: VoteTable, z: Tensor | None = None, trusted: Any = None
 
     With `trusted` [m], only their votes and gold say which response is better, and the others are held against that.
     """
-    pairs, seats, count = table.pair, table.seat, len(table.teachers)
+    pairs, teacher_indices, count = table.pair, table.teacher_index, len(table.teachers)
     trusted = trusted_mask(trusted, count, not np.isnan(table.gold).all())
-    votes, gold = Labels.checked(pairs, seats, table.y, weight=table.weight[pairs]), table.gold[pairs]
+    votes, gold = Labels.checked(pairs, teacher_indices, table.y, weight=table.weight[pairs]), table.gold[pairs]
     if z is None and len(np.unique(pairs)) == len(pairs) and np.isnan(gold).all():
         raise InputError(
             "No pair has two votes or gold, so the votes alone cannot tell teachers apart. Add overlap or a `gold` "
@@ -39,15 +39,15 @@ def rate_teachers(table: VoteTable, z: Tensor | None = None, trusted: Any = None
         )
     margins, is_weak = None, np.zeros(count, bool)
     if z is not None:
-        offered = sparse.csr_array((np.ones(len(pairs)), (pairs, seats)), shape=(len(z), count))
+        offered = sparse.csr_array((np.ones(len(pairs)), (pairs, teacher_indices)), shape=(len(z), count))
         about = {"gold": table.gold, "trusted": trusted, "style": table.style, "available": offered}
         learner = DualActiveLearner(z, table.categories, num_teachers=count, **about)
-        learner.update(pairs, seats, table.y, weight=table.weight[pairs])
+        learner.update(pairs, teacher_indices, table.y, weight=table.weight[pairs])
         margins = learner.out_of_sample_margins()
         is_weak = rests_on_weak_head(learner.labels, margins[0], np.flatnonzero(~np.isnan(table.gold)), trusted)
     unknown = np.full((count, len(table.category_names)), np.nan)
     belief = estimate_rationality(
-        votes, table.categories[pairs], unknown, gold, margins, trusted[seats], against_head=False
+        votes, table.categories[pairs], unknown, gold, margins, trusted[teacher_indices], against_head=False
     )
     share = _own_shares(table)
     ratings = _ratings(table, belief.mean)
@@ -55,14 +55,18 @@ def rate_teachers(table: VoteTable, z: Tensor | None = None, trusted: Any = None
         np.stack([one.quantile(level) for level in INTERVAL], -1) for one in (belief.overall(share), belief)
     )
     flags = screen_teachers(votes, belief, share, np.ones(count, bool))
-    tastes = {} if trusted.all() else tastes_in_votes(table, trusted, (belief.mean * share).sum(1))
-    for seat, name in enumerate(table.teachers):
-        intervals = _by_category(table, cells[seat].round(3), share[seat])
-        ratings[name] |= {"interval": overall[seat].round(3).tolist(), "intervals": intervals, "flag": flags.get(seat)}
+    biases = {} if trusted.all() else biases_in_votes(table, trusted, (belief.mean * share).sum(1))
+    for teacher_index, name in enumerate(table.teachers):
+        intervals = _by_category(table, cells[teacher_index].round(3), share[teacher_index])
         ratings[name] |= {
-            "trusted": bool(trusted[seat]),
-            "taste": tastes.get(seat),
-            "rests_on_weak_head": bool(is_weak[seat]),
+            "interval": overall[teacher_index].round(3).tolist(),
+            "intervals": intervals,
+            "flag": flags.get(teacher_index),
+        }
+        ratings[name] |= {
+            "trusted": bool(trusted[teacher_index]),
+            "taste": biases.get(teacher_index),
+            "rests_on_weak_head": bool(is_weak[teacher_index]),
         }
     return ratings
 
@@ -97,7 +101,7 @@ def calibrate_teachers(
         margins[inside] = margins_from(np.setdiff1d(gold, inside))[inside]
     shape = len(table.teachers), len(table.category_names)
     beta = calibrate_rationality(
-        margins[table.pair], table.seat, table.categories[table.pair], table.y, shape, total, bounds
+        margins[table.pair], table.teacher_index, table.categories[table.pair], table.y, shape, total, bounds
     )
     return _ratings(table, host(beta), everywhere=True)
 
@@ -105,7 +109,7 @@ def calibrate_teachers(
 def _own_shares(table: VoteTable) -> Array:
     """[m, g]: how each teacher's votes divide among categories. It is not rated on those it never saw."""
     counts = np.zeros((len(table.teachers), len(table.category_names)))
-    np.add.at(counts, (table.seat, table.categories[table.pair]), 1)
+    np.add.at(counts, (table.teacher_index, table.categories[table.pair]), 1)
     return counts / counts.sum(1, keepdims=True).clip(min=1)
 
 
@@ -114,13 +118,13 @@ def _by_category(table: VoteTable, values: Array, share: Array) -> dict[str, Any
 
 
 def _ratings(table: VoteTable, beta: Array, everywhere: bool = False) -> dict[str, dict[str, Any]]:
-    share, votes = _own_shares(table), np.bincount(table.seat, minlength=len(beta))
+    share, votes = _own_shares(table), np.bincount(table.teacher_index, minlength=len(beta))
     overall = (beta * share).sum(1)
     return {
-        table.teachers[seat]: {
-            "overall": round(float(overall[seat]), 4),
-            "categories": _by_category(table, beta[seat].round(4), share[seat] + everywhere),
-            "votes": int(votes[seat]),
+        table.teachers[teacher_index]: {
+            "overall": round(float(overall[teacher_index]), 4),
+            "categories": _by_category(table, beta[teacher_index].round(4), share[teacher_index] + everywhere),
+            "votes": int(votes[teacher_index]),
         }
-        for seat in np.argsort(-overall)
+        for teacher_index in np.argsort(-overall)
     }

@@ -55,11 +55,13 @@ def trial_of(table: VoteTable, z: Tensor, seed: int, held_out_share: float = 0.2
     settings = {"categories": table.categories[~held], **settings}
     settings |= {name: settings[name][~held] for name in ("gold", "style") if name in settings}
     # Stored as 1 + y, since a sparse matrix cannot tell a vote for a from no vote.
-    votes = sparse.csr_array((1 + table.y, (table.pair, table.seat)), shape=(len(held), len(table.teachers)))[~held]
+    votes = sparse.csr_array((1 + table.y, (table.pair, table.teacher_index)), shape=(len(held), len(table.teachers)))[
+        ~held
+    ]
     settings |= {"available": votes > 0, "num_teachers": len(table.teachers)}
 
-    def answers(pairs: Array, seats: Array) -> Array:
-        return votes[pairs.copy(), seats.copy()] - 1  # scipy cannot index with a view of a tensor
+    def answers(pairs: Array, teacher_indices: Array) -> Array:
+        return votes[pairs.copy(), teacher_indices.copy()] - 1  # scipy cannot index with a view of a tensor
 
     return Trial(z[~held], answers, z[decided] * towards_winner, settings)
 

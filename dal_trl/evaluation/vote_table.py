@@ -14,12 +14,12 @@ from dal_trl.teachers.base import Teacher
 
 @dataclass
 class VoteTable:
-    """`pair`, `seat` and `y` have an entry for each vote, in the order of the pairs. The other arrays are [pairs]."""
+    """`pair`, `teacher_index` and `y` are [votes], in the order of the pairs. The other arrays are [pairs]."""
 
     teachers: list[str]
     category_names: list[str]
     pair: Array
-    seat: Array
+    teacher_index: Array
     y: Array
     categories: Array
     prompts: Array
@@ -32,12 +32,12 @@ class VoteTable:
     def answers(self) -> Array:
         """[pairs, teachers], NaN where a teacher has none."""
         answers = np.full((len(self.gold), len(self.teachers)), np.nan)
-        answers[self.pair, self.seat] = self.y
+        answers[self.pair, self.teacher_index] = self.y
         return answers
 
     def majority(self, among: Array) -> Array:
         """[pairs]: gold, or else the side that the teachers marked in `among` lean to; NaN where they have no vote."""
-        theirs = among[self.seat]
+        theirs = among[self.teacher_index]
         lead, count = (np.bincount(self.pair[theirs], w, len(self.gold)) for w in (self.y[theirs] - 0.5, None))
         return np.where(np.isnan(self.gold), np.where(count > 0, (np.sign(lead.round(9)) + 1) / 2, np.nan), self.gold)
 
@@ -45,12 +45,12 @@ class VoteTable:
     def of(records: Sequence[Record], teachers: Sequence[Teacher]) -> "VoteTable":
         """Ask teachers who answer from the dataset about everything they can answer."""
         records, votes = PairPool(as_pairs(records)), []
-        for seat, teacher in enumerate(teachers):
+        for teacher_index, teacher in enumerate(teachers):
             teacher.prepare(records)
             rows = teacher.rows_in(records)
             for arrived in teacher.answers([records[row].pair for row in rows]):
-                votes += [(rows[index], seat, y) for index, y in arrived.items() if y is not None]
-        pair, seats, y = (np.array(column) for column in zip(*sorted(votes), strict=True))
+                votes += [(rows[index], teacher_index, y) for index, y in arrived.items() if y is not None]
+        pair, teacher_indices, y = (np.array(column) for column in zip(*sorted(votes), strict=True))
         names, categories = np.unique([record.pair.category or "all" for record in records], return_inverse=True)
         prompts = np.unique([digest(r.pair.prompt or r.pair.id) for r in records], return_inverse=True)[1]
         gold, truth, weight = (
@@ -58,4 +58,6 @@ class VoteTable:
         )
         style = np.array([style_differences(record.pair) for record in records])
         voters = [teacher.name for teacher in teachers]
-        return VoteTable(voters, names.tolist(), pair, seats, y, categories, prompts, gold, truth, weight, style)
+        return VoteTable(
+            voters, names.tolist(), pair, teacher_indices, y, categories, prompts, gold, truth, weight, style
+        )

@@ -71,11 +71,11 @@ def shown_categories(teachers: dict[str, Any]) -> list[str]:
 
 def rationality(axes: Any, teachers: dict[str, Any]) -> None:
     names, marks = shown_categories(teachers), []
-    for seat, about in enumerate(teachers.values()):
+    for teacher_index, about in enumerate(teachers.values()):
         mean, low, high = (
             [_cell(about, name, key, np.nan) for name in names] for key in ("rationality", "low", "high")
         )
-        rows = np.arange(len(names)) + 0.7 * ((seat + 0.5) / len(teachers) - 0.5)
+        rows = np.arange(len(names)) + 0.7 * ((teacher_index + 0.5) / len(teachers) - 0.5)
         marks += axes.plot(mean, rows, "o", markersize=4)
         axes.hlines(rows, low, high, color=marks[-1].get_color())
     axes.axvline(0, color="grey", linewidth=0.8)

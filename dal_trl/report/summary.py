@@ -8,7 +8,7 @@ import numpy as np
 from dal_trl._files import write_json, write_json_lines
 from dal_trl.design.arrays import Array, host
 from dal_trl.design.audit.measured import Share
-from dal_trl.evaluation.biases import tastes_in_run
+from dal_trl.evaluation.biases import biases_in_run
 from dal_trl.evaluation.own_figures import label_quality
 from dal_trl.evaluation.pool_labels import exported_pairs, preference_rows
 from dal_trl.evaluation.ratings import rests_on_weak_head
@@ -152,7 +152,7 @@ def _teachers(state: RunState) -> dict[str, Any]:
     np.add.at(counts, (labels.teachers, learner.categories[labels.pairs]), 1)
     is_rated = index.askable_categories() | (counts > 0)
     mean, low, high = (_rounded(host(table)) for table in (learner.rationality, *learner.rationality_interval()))
-    tastes = tastes_in_run(learner)
+    biases = biases_in_run(learner)
     is_weak = rests_on_weak_head(labels, learner.out_of_sample_margins()[0], learner.gold_pairs, learner.trusted)
     is_weak &= (host(learner.rationality_std) > 1e-6).any(1) & learner.trusted
     flags = learner.flagged_teachers
@@ -165,7 +165,7 @@ def _teachers(state: RunState) -> dict[str, Any]:
             "cost": float(learner.config.terms.cost[teacher]),
             "flag": flags.get(teacher),
             "trusted": bool(learner.trusted[teacher]),
-            "taste": tastes.get(teacher),
+            "taste": biases.get(teacher),
             "rests_on_weak_head": bool(is_weak[teacher]),
             "categories": {
                 index.categories[category] or "all": {

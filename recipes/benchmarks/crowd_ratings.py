@@ -23,7 +23,7 @@ ENOUGH_VOTES = 20
 
 
 def weights(table: VoteTable) -> dict[str, np.ndarray]:
-    decided = replace(table, **{name: getattr(table, name)[table.y != 0.5] for name in ("pair", "seat", "y")})
+    decided = replace(table, **{name: getattr(table, name)[table.y != 0.5] for name in ("pair", "teacher_index", "y")})
     accuracy = dawid_skene(decided, table.gold).clip(0.02, 0.98)
 
     def ours(votes: VoteTable) -> np.ndarray:
@@ -50,12 +50,12 @@ def main() -> None:
         seen, unseen = (VoteTable.of(half, dataset_teachers(half)) for half in halves)
         side, decided = 2 * unseen.y - 1, unseen.y != 0.5
         agrees = hits(side * (np.bincount(unseen.pair, side)[unseen.pair] - side))
-        votes, agreed = (np.bincount(unseen.seat, part) for part in (decided, decided * agrees))
+        votes, agreed = (np.bincount(unseen.teacher_index, part) for part in (decided, decided * agrees))
         active = np.isin(unseen.teachers, seen.teachers) & (votes >= ENOUGH_VOTES)
         for name, rated in weights(seen).items():
             by_name = dict(zip(seen.teachers, rated, strict=True))
             weight = np.array([by_name.get(voter, np.median(rated)) for voter in unseen.teachers])
-            own = weight[unseen.seat] * side
+            own = weight[unseen.teacher_index] * side
             accuracy = hits(side * (np.bincount(unseen.pair, own)[unseen.pair] - own).round(9))[decided].mean()
             rank = spearmanr(weight[active], agreed[active] / votes[active])[0] if np.ptp(weight) else 0.0
             found[name].append([100 * accuracy, rank])

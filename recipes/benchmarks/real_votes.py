@@ -34,13 +34,13 @@ def dawid_skene(table: VoteTable, gold: np.ndarray) -> np.ndarray:
     import pandas as pd
     from crowdkit.aggregation import DawidSkene
 
-    votes = pd.DataFrame({"task": table.pair, "worker": table.seat, "label": table.y})
+    votes = pd.DataFrame({"task": table.pair, "worker": table.teacher_index, "label": table.y})
     known = pd.Series(gold).dropna().rename_axis("task")
     model = DawidSkene(n_iter=100).fit(votes, true_labels=known if len(known) else None)
     errors, priors = model.errors_, model.priors_
-    seats = range(len(table.teachers))
-    right = sum(priors[y] * errors.xs(y, level=1)[y].reindex(seats, fill_value=0) for y in priors.index)
-    return np.where(np.isin(seats, table.seat), right, 0.5)
+    teacher_indices = range(len(table.teachers))
+    right = sum(priors[y] * errors.xs(y, level=1)[y].reindex(teacher_indices, fill_value=0) for y in priors.index)
+    return np.where(np.isin(teacher_indices, table.teacher_index), right, 0.5)
 
 
 def rank_against_gold(table: VoteTable, gold_pairs: int, seeds: Sequence[int]) -> None:

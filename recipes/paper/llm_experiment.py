@@ -41,9 +41,9 @@ def collect_votes(records: list[Record], teachers: list[Teacher], folder: str) -
         return VoteTable.of(records, teachers).answers
     answers = np.full((len(records), len(teachers)), np.nan)
     place = {record.pair.id: row for row, record in enumerate(records)}
-    for seat in range(answers.shape[1]):
+    for teacher_index in range(answers.shape[1]):
         teacher = teachers.pop(0)
-        dispatcher = Dispatcher(ActiveRewardConfig(f"{folder}/teacher-{seat}"), PairPool(records), [teacher])
+        dispatcher = Dispatcher(ActiveRewardConfig(f"{folder}/teacher-{teacher_index}"), PairPool(records), [teacher])
         with closing(dispatcher.ledger) as ledger:
             dispatcher.open(Opening())
             asked = {entry.pair_id for entry in ledger.entries()}
@@ -52,7 +52,7 @@ def collect_votes(records: list[Record], teachers: list[Teacher], folder: str) -
                 dispatcher.ask(outstanding)
             for entry in ledger.entries():
                 if entry.pair_id in place and entry.preference is not None:
-                    answers[place[entry.pair_id], seat] = entry.preference
+                    answers[place[entry.pair_id], teacher_index] = entry.preference
     return answers
 
 
@@ -62,10 +62,12 @@ def calibrated_trial(table: VoteTable, z: Any, seed: int) -> Trial:
     truth, answers = table.truth[in_pool], table.answers[in_pool]
     head = DualActiveLearner(trial.z)
     head.update(np.arange(len(truth)), np.zeros(len(truth)), truth)
-    pairs, seats = np.nonzero(~np.isnan(answers))
+    pairs, teacher_indices = np.nonzero(~np.isnan(answers))
     margins, categories = (trial.z @ head.theta)[pairs], trial.settings["categories"][pairs]
     shape = answers.shape[1], len(table.category_names)
-    trial.settings["rationality"] = calibrate_rationality(margins, seats, categories, answers[pairs, seats], shape)
+    trial.settings["rationality"] = calibrate_rationality(
+        margins, teacher_indices, categories, answers[pairs, teacher_indices], shape
+    )
     return trial
 
 
@@ -97,8 +99,13 @@ def main() -> None:
     del model
     records = [replace(r, pair=replace(r.pair, category=name)) for r, name in zip(records, names, strict=True)]
     answers = collect_votes(records, load_teachers(args.teachers), args.output_dir)
-    pair, seat = np.nonzero(~np.isnan(answers))
-    votes = {"pair": pair, "seat": seat, "y": answers[pair, seat], "teachers": list(map(str, range(answers.shape[1])))}
+    pair, teacher_index = np.nonzero(~np.isnan(answers))
+    votes = {
+        "pair": pair,
+        "teacher_index": teacher_index,
+        "y": answers[pair, teacher_index],
+        "teachers": list(map(str, range(answers.shape[1]))),
+    }
     table = replace(VoteTable.of(records, dataset_teachers(records)), **votes)
     arms = {name: {"strategy": name, "batch": "top_k", "initial_design": args.query_size} for name in METHODS}
     arms["dual, default settings, learned"] = {"rationality": None}

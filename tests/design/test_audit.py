@@ -145,9 +145,9 @@ def test_no_error_at_all_takes_the_trusted_through_the_pool():
 def test_the_error_is_measured_beside_the_best_judges():
     z, answers = world(3, 1500)
     learner = bought(DualActiveLearner(z, **TERMS), answers, 300)
-    (seat, alone), found = learner.best_judge_error(), learner.label_error()
+    (teacher_index, alone), found = learner.best_judge_error(), learner.label_error()
     assert found.low <= wrong(learner, answers) <= found.high < found.low + 0.15
-    assert seat == 1 and alone.low <= np.mean(answers[:, 1] != answers[:, 0]) <= alone.high
+    assert teacher_index == 1 and alone.low <= np.mean(answers[:, 1] != answers[:, 0]) <= alone.high
 
 
 def test_with_nobody_trusted_it_cannot_be_measured():

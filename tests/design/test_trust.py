@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from dal_trl import DualActiveLearner
 from dal_trl.errors import InputError
-from dal_trl.evaluation.biases import tastes_in_run
+from dal_trl.evaluation.biases import biases_in_run
 from dal_trl.evaluation.replay import Trial, replay
 
 TRUTH, LENGTH, OTHER, SIDE = np.eye(4)
@@ -94,7 +94,7 @@ def test_what_a_judge_leans_to_and_how_often_it_agrees(taste, lean):
     z, length, _, answers = world(1, taste)
     learner = given(z, answers, [1000, 1500], trusted=[True, False], style=np.c_[length, 0 * length])
     learner.update(range(1000), [1] * 1000, answers[:1000, 1])
-    found = tastes_in_run(learner)[1]
+    found = biases_in_run(learner)[1]
     assert list(found["leans"]) == lean and 0 < found["worth"] < 1
     assert found["agreement"] == pytest.approx(np.mean(answers[:, 0] == answers[:, 1]), abs=0.04)
 
