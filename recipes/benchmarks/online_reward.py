@@ -12,17 +12,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from datasets import Dataset
 from scipy.special import expit
-from transformers import PrinterCallback, set_seed
-from trl import GRPOConfig, GRPOTrainer
 
 from dal_trl import ActiveReward, ActiveRewardConfig, ActiveRewardTrainer, Pair, PessimisticReward, Teacher
 from dal_trl.data.records import plain_text, uniform_from
 from recipes.benchmarks.common import parser_for, print_markdown, seeds_of, with_error
 from recipes.benchmarks.policy_tasks import TASKS, Task
+from recipes.benchmarks.policy_training import LAST_STEPS, SAMPLES, train_policy
 
-SAMPLES, LAST_STEPS, MEASURED_EVERY = 8, 4, 8
 DIRECT, BEFORE, ONLINE = "the true reward", "beforehand", "as it trains"
 JUDGE_COST = 0.05
 # Each arm's settings, beyond the defaults.
@@ -78,39 +75,13 @@ def timed(function: Callable[..., Any], task: Task, seconds: dict[str, float], n
 
 def trained(arm: str, task: Task, seed: int) -> dict[str, Any]:
     """The true reward at some steps, and the seconds in all and in learning, which a frozen reward does without."""
-    truth: dict[int, float] = {}
     seconds: dict[str, float] = {}
     with tempfile.TemporaryDirectory() as folder:
         reward = reward_of(arm, task, seed, f"{folder}/reward")
         if isinstance(reward, ActiveReward):
             reward.learn_from = timed(reward.learn_from, task, seconds, "learning")  # type: ignore[method-assign]
 
-        def watched(prompts: list[Any], completions: list[Any], trainer_state: Any, **kwargs: Any) -> list[float]:
-            found = reward(prompts=prompts, completions=completions, trainer_state=trainer_state, **kwargs)
-            if (step := trainer_state.global_step) % MEASURED_EVERY == 0 or step >= task.steps - LAST_STEPS:
-                truth[step] = float(np.mean(task.reward(prompts, completions)))
-            return found
-
-        args = GRPOConfig(
-            f"{folder}/policy",
-            max_steps=task.steps,
-            per_device_train_batch_size=task.prompts_a_step * SAMPLES,
-            num_generations=SAMPLES,
-            max_completion_length=task.tokens,
-            learning_rate=task.learning_rate,
-            lr_scheduler_type="constant",
-            beta=0.02,
-            seed=seed,
-            **{"use_cpu": True, "bf16": False, "gradient_checkpointing": False, "disable_dropout": True},
-            **{"save_strategy": "no", "report_to": [], "disable_tqdm": True},
-        )
-        prompts = Dataset.from_dict({"prompt": task.prompts})
-        trainer = GRPOTrainer(task.policy(), watched, args, prompts, processing_class=task.tokenizer)
-        trainer.remove_callback(PrinterCallback)
-        task.trunk.serve(trainer.model)
-        task.trunk.serve(trainer.ref_model)
-        set_seed(seed)
-        timed(trainer.train, task, seconds, "all")()
+        truth = timed(train_policy, task, seconds, "all")(task, reward, seed, f"{folder}/policy")
         figures = {}
         if isinstance(reward, ActiveReward):
             reward.close()
