@@ -12,9 +12,12 @@ GOLD_LOG_ODDS = 20.0
 
 
 def vote_log_odds(labels: Labels, accuracy: Array | float) -> Array:
-    """[t]: the log likelihood ratio of each vote, from a teacher who is right with the probability `accuracy`."""
+    """[t]: the log likelihood ratio of each vote, from a teacher who is right with the probability `accuracy`.
+
+    A label's weight is for what it shares with the labels on other pairs. On its own pair it is a whole vote.
+    """
     for_b = accuracy * labels.y + (1 - accuracy) * (1 - labels.y)
-    return labels.weight * np.log(for_b / (1 - for_b))
+    return np.log(for_b / (1 - for_b))
 
 
 def summed_log_odds(pairs: Array, votes: Labels, log_odds: Array, gold: Labels) -> Array:
