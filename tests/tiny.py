@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 from datasets import Dataset
-from tokenizers import Tokenizer, models, pre_tokenizers, processors
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForMaskedLM, PreTrainedTokenizerFast
 
 GOOD = "clear kind right helpful honest".split()
@@ -39,6 +39,17 @@ def tokenizer(words=WORDS, pad_token="<pad>", padding_side="right"):
     return PreTrainedTokenizerFast(
         tokenizer_object=core, chat_template=CHAT_TEMPLATE, padding_side=padding_side, **tokens
     )
+
+
+def byte_tokenizer(*more):
+    """It tells any two texts apart. `more` are further tokens."""
+    alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
+    core = Tokenizer(models.BPE({token: id_ for id_, token in enumerate([*SPECIAL, *alphabet])}, []))
+    core.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    core.decoder = decoders.ByteLevel()
+    found = PreTrainedTokenizerFast(tokenizer_object=core, pad_token="<pad>", eos_token="<eos>", bos_token="<bos>")
+    found.add_tokens(list(more))
+    return found
 
 
 def save_model(folder, architecture="gemma3_text", seed=0, layers=2, **tokenizer_options):

@@ -14,6 +14,7 @@ from dal_trl.data.records import Record, Text, plain_text
 from dal_trl.data.shapes.sides import as_messages, with_text_content
 from dal_trl.design.arrays import Array
 from dal_trl.errors import InputError
+from dal_trl.features.readable_turns import ReadableTurns
 from dal_trl.features.templates import FIXED_DAY, mend_template
 from dal_trl.models.architectures import position_limit
 from dal_trl.models.cutting import readout_model_of
@@ -55,6 +56,7 @@ class TextEncoder:
         self.position_limit = position_limit(model)
         self._readout_model = readout_model_of(model)
         self._has_warned = False
+        self._readable = ReadableTurns(tokenizer)
         if conversational:
             mend_template(tokenizer)
 
@@ -125,14 +127,17 @@ class TextEncoder:
 
     def _encode(self, prompts: Sequence[Any], responses: Sequence[Any], template: Template) -> list[Encoded]:
         settings = template_arguments(template)
+        if self.conversational:
+            forms = [self._readable.of(*turns, settings) for turns in zip(prompts, responses, strict=True)]
+            prompts, responses = zip(*forms, strict=True)
         try:
             ids = tokenise(self.tokenizer, prompts, responses, **settings)
             needs_starts = self._readout_model and not self._readout_model.config.whole_text
             starts = response_starts(self.tokenizer, prompts, ids, **settings) if needs_starts else [0] * len(ids)
         except TemplateError as error:
             raise InputError(
-                f"The model's chat template rejects a conversation ({error}). Mend the order of its turns, or train "
-                "with another `chat_template_path`."
+                f"The model's chat template rejects a conversation ({error}), even as one turn of text from each "
+                "side. Train with another `chat_template_path`."
             ) from error
         return [Encoded(np.array(one, np.int32), start) for one, start in zip(ids, starts, strict=True)]
 

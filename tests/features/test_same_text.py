@@ -76,8 +76,8 @@ def test_a_system_turn_is_joined_to_the_first_user_turn_where_the_template_takes
     reward = PessimisticReward.from_pretrained(tmp_path)
     found = reward.rewards([[system, {"role": "user", "content": "what ?"}], "so what ?"], ["kind"] * 2).mean
     assert found[0] == found[1]
-    with pytest.raises(InputError, match="template rejects a conversation.*System role"):
-        reward.rewards([[{"role": "user", "content": "what ?"}, system]], ["kind"])
+    late = reward.rewards([[{"role": "user", "content": "what ?"}, system], "what ? system : so"], ["kind"] * 2).mean
+    assert late[0] == late[1]
 
 
 def test_a_tokenizer_with_no_template_or_no_eos(base, tmp_path):
