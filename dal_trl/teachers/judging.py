@@ -54,9 +54,13 @@ def has_thought(reply: str) -> bool:
     return bool(_END_OF_THOUGHT.search(reply))
 
 
+def after_thought(reply: str) -> str:
+    return _END_OF_THOUGHT.split(reply)[-1]
+
+
 def answer_lines(reply: str) -> list[str]:
     """The first and the last line after any reasoning, without the fences, boxes and tags that an answer comes in."""
-    answer = _WRAPPING.sub("", _END_OF_THOUGHT.split(reply)[-1])
+    answer = _WRAPPING.sub("", after_thought(reply))
     lines = [line[:200] for line in answer.splitlines() if re.search(r"\w", line)]
     return lines[:1] + lines[-1:]
 
