@@ -19,3 +19,8 @@ def show_progress(is_main_process: bool = True) -> None:
         logger.setLevel(logger.level or logging.INFO)
     if not is_main_process:
         logger.setLevel(logging.ERROR)
+
+
+def is_worth_logging(count: int) -> bool:
+    """For what may happen at every step: the 1st time, the 10th, the 100th and so on."""
+    return str(count).rstrip("0") == "1"

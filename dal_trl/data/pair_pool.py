@@ -78,6 +78,9 @@ class PairPool(Sequence[Record]):
             return None
         return int(self.numbers.of(row, *map(keys.index, wanted)))
 
+    def by_id(self, record_id: str) -> Record:
+        return self._records[self._rows[record_id]]
+
     def get(self, pair_id: str) -> Record | None:
         return None if (place := self.place(pair_id)) is None else self.at(place)
 

@@ -1,11 +1,13 @@
 """The ledger's tables and the rows read from them. docs/formats.md describes them."""
 
+import itertools
 from dataclasses import dataclass
 
+from dal_trl.data.pair_pool import set_id_of
 from dal_trl.data.records import digest
 
 LEDGER_FILE = "ledger.sqlite"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 OUTSTANDING, ANSWERED, PASSED, RELEASED = "outstanding", "answered", "passed", "released"
 # The reason kept with a withdrawn answer once its teacher has another rubric or model.
@@ -51,6 +53,22 @@ CREATE TABLE corrections (
 PRAGMA user_version = 2;
 COMMIT;
 """,
+    """
+BEGIN IMMEDIATE;
+ALTER TABLE queries ADD COLUMN members TEXT NOT NULL DEFAULT '';
+ALTER TABLE queries ADD COLUMN step INTEGER;
+CREATE TABLE groups (
+    query INTEGER PRIMARY KEY REFERENCES queries (number),
+    id TEXT NOT NULL,
+    prompt TEXT NOT NULL,
+    responses TEXT NOT NULL,
+    template TEXT NOT NULL,
+    scores TEXT
+);
+CREATE INDEX groups_by_id ON groups (id);
+PRAGMA user_version = 3;
+COMMIT;
+""",
 ]
 
 
@@ -64,10 +82,12 @@ class Entry:
         preference: the probability that b is better.
         answered_by: the teacher, or one of several annotators who work under that teacher's name.
         settled_in: the last round that had been opened when it stopped being outstanding.
-        parent: the query that this is a further answer to.
+        parent: the query that this is a further answer to; or the query about a group, for its further pairs.
         reason: why it was passed. Version 1 kept none.
         withdrawn: an answer that is paid for and no longer used, or a pass on a pair that may be asked again.
         weight: below 1 for a pair taken from a ranking.
+        members: the digests of a group's responses, with spaces between. Each further pair of it has its own two.
+        step: of the policy's training, for a query about its rollouts.
     """
 
     number: int
@@ -84,6 +104,20 @@ class Entry:
     reason: str | None = None
     withdrawn: bool = False
     weight: float = 1.0
+    members: str = ""
+    step: int | None = None
+
+    @property
+    def is_about_a_group(self) -> bool:
+        return bool(self.members and self.requested)
+
+    @property
+    def pair_ids(self) -> list[str]:
+        """Every pair that it asks about."""
+        if not self.members:
+            return [self.pair_id]
+        pairs = itertools.combinations(sorted(self.members.split()), 2)
+        return [f"{set_id_of(self.pair_id)}#{a}-{b}" for a, b in pairs]
 
     @property
     def is_label(self) -> bool:

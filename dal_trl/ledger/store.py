@@ -4,17 +4,20 @@ import errno
 import json
 import secrets
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, Concatenate, ParamSpec
 
 from filelock import FileLock, Timeout
 
 from dal_trl._files import PathLike
+from dal_trl.data.groups import ResponseGroup, Scores, response_keys
 from dal_trl.data.pair_pool import PairPool, set_id_of
-from dal_trl.data.records import Pair
+from dal_trl.data.records import Pair, Record
 from dal_trl.errors import InputError, LedgerError
 from dal_trl.ledger.schema import (
     ANSWERED,
@@ -31,14 +34,37 @@ from dal_trl.ledger.schema import (
 
 SPARE_BYTES = 1 << 20
 
+P = ParamSpec("P")
+
+
+def _using_the_spare_room(write: Callable[Concatenate["Ledger", P], None]) -> Callable[Concatenate["Ledger", P], None]:
+    """For writing an answer, which is paid for. If the disk is full, the room that was kept for this is given up."""
+
+    @wraps(write)
+    def retried(ledger: "Ledger", /, *args: P.args, **kwargs: P.kwargs) -> None:
+        try:
+            write(ledger, *args, **kwargs)
+        except LedgerError:
+            if ledger.ran_out_of_space or ledger._depth:
+                raise
+            ledger.ran_out_of_space = True
+            ledger._spare.unlink(missing_ok=True)
+            write(ledger, *args, **kwargs)
+
+    return retried
+
 
 class Ledger:
-    """A context manager. One writer at a time, any number of readers; a write is on disk when its call returns."""
+    """A context manager. One writer at a time, any number of readers; a write is on disk when its call returns.
+
+    The writer's threads take turns, by its `mutex`.
+    """
 
     def __init__(self, run: PathLike, write: bool = False, create: bool = False) -> None:
         self.run = Path(run)
         self.path = self.run / LEDGER_FILE
         self.ran_out_of_space = False
+        self.mutex = threading.RLock()
         if not create and not self.path.is_file():
             raise InputError(f"{run} is not a run: it has no {LEDGER_FILE}. Give the `output_dir` of `dal-trl train`.")
         self._lock = FileLock(self.run / ".ledger.lock") if write or create else None
@@ -57,10 +83,16 @@ class Ledger:
 
     def close(self) -> None:
         if hasattr(self, "_database"):
-            self._database.close()
+            with self.mutex:
+                self._database.close()
         if self._lock and self._lock.is_locked:
             self._spare.unlink(missing_ok=True)
             self._lock.release()
+
+    @property
+    def has_tables(self) -> bool:
+        """False for a reader who comes while the writer is still making the file."""
+        return self._version > 0
 
     def is_being_written(self) -> bool:
         """Whether another process has the run open, for a reader."""
@@ -86,12 +118,13 @@ class Ledger:
 
     def pairs(self, ids: Iterable[str] | None = None) -> dict[str, Pair]:
         """Every pair that has been asked about, or those of them with these ids."""
+        ids = None if ids is None else set(ids)
         template = "template" if self._version > 1 else "'{}'"
         statement = f"SELECT id, prompt, response_a, response_b, {template} FROM texts"
         rows = (
             self._read(statement)
             if ids is None
-            else [row for one in set(ids) for row in self._read(f"{statement} WHERE id = ?", one)]
+            else [row for one in ids for row in self._read(f"{statement} WHERE id = ?", one)]
         )
         found = {}
         for pair_id, *texts in rows:
@@ -101,7 +134,15 @@ class Ledger:
                 "SELECT category FROM pool WHERE id IN (?, ?) ORDER BY length(id) DESC", pair_id, set_id_of(pair_id)
             )
             found[pair_id] = Pair(pair_id, prompt, a, b, known[0][0] if known else None, settings)
-        return found
+        return found | self._pairs_of_groups(ids)
+
+    def group_scores(self, group_id: str) -> dict[str, Scores]:
+        """The answers about this group that are in use, by teacher. A pass is a list of None."""
+        statement = (
+            "SELECT teacher, scores FROM groups JOIN queries ON number = query "
+            "WHERE id = ? AND scores IS NOT NULL AND NOT withdrawn"
+        )
+        return {teacher: json.loads(scores) for teacher, scores in self._read(statement, group_id)}
 
     def corrections(self) -> list[Correction]:
         rows = self._read("SELECT * FROM corrections ORDER BY rowid") if self._version > 1 else []
@@ -112,7 +153,9 @@ class Ledger:
         return {row[0]: (row[1], row[2]) for row in self._read("SELECT id, digest, category FROM pool")}
 
     def last_round(self) -> int:
-        return self._read("SELECT coalesce(max(round), 0) FROM queries")[0][0]
+        """Rounds only rise among the requested queries, so the last of those has it."""
+        rows = self._read("SELECT round FROM queries WHERE requested ORDER BY number DESC LIMIT 1")
+        return rows[0][0] if rows else 0
 
     def setting(self, key: str, default: Any = None) -> Any:
         rows = self._read("SELECT value FROM settings WHERE key = ?", key)
@@ -144,11 +187,15 @@ class Ledger:
             templates = ((json.dumps(new.template), new.id) for old, new in asked if new.template != old.template)
             database.executemany("UPDATE texts SET template = ? WHERE id = ?", templates)
 
-    def open_round(self, queries: Iterable[tuple[Pair, str, float]]) -> list[Entry]:
-        """Write down (pair, teacher, cost) before anyone is asked."""
-        with self.transaction():
+    def open_round(
+        self, queries: Iterable[tuple[Pair | ResponseGroup, str, float]], step: int | None = None
+    ) -> list[Entry]:
+        """Write down (pair or group, teacher, cost) before anyone is asked."""
+        with self.transaction() as database:
             number = self.last_round() + 1
-            added = [self._insert(pair, teacher, number, cost, requested=True) for pair, teacher, cost in queries]
+            added = [self._insert(about, teacher, number, cost, requested=True) for about, teacher, cost in queries]
+            if added and step is not None:
+                database.execute("UPDATE queries SET step = ? WHERE number >= ?", (step, added[0]))
         return self.entries(since=added[0]) if added else []
 
     def add_label(
@@ -163,6 +210,7 @@ class Ledger:
                 (ANSWERED, preference, self.last_round() if parent else 0, parent and parent.number, weight, number),
             )
 
+    @_using_the_spare_room
     def settle(
         self,
         entry: Entry,
@@ -170,30 +218,48 @@ class Ledger:
         by: str | None = None,
         status: str | None = None,
         reason: str | None = None,
+        cost: float | None = None,
     ) -> None:
-        """Record the answer to an outstanding query; None is a pass. A settled query is never overwritten."""
+        """Record the answer to an outstanding query; None is a pass. A settled query is never overwritten.
+
+        `cost` is what was billed, which takes the place of the estimate.
+        """
         status = status or (PASSED if preference is None else ANSWERED)
         reason = (reason or "no reason given") if status == PASSED else None
 
-        def write() -> None:
-            with self.transaction() as database:
-                changed = database.execute(
-                    "UPDATE queries SET status = ?, preference = ?, answered_by = ?, settled_in = ?, reason = ? "
-                    "WHERE number = ? AND status = ?",
-                    (status, preference, by or entry.teacher, self.last_round(), reason, entry.number, OUTSTANDING),
-                )
-            if changed.rowcount != 1:
-                raise InputError(f"{entry.task} is already settled, and its answer is kept.")
+        with self.transaction() as database:
+            changed = database.execute(
+                "UPDATE queries SET status = ?, preference = ?, answered_by = ?, settled_in = ?, reason = ?, "
+                "cost = coalesce(?, cost) WHERE number = ? AND status = ?",
+                (status, preference, by or entry.teacher, self.last_round(), reason, cost, entry.number, OUTSTANDING),
+            )
+        if changed.rowcount != 1:
+            raise InputError(f"{entry.task} is already settled, and its answer is kept.")
 
-        try:
-            write()
-        except LedgerError:
-            if self.ran_out_of_space or self._depth:
-                raise
-            # The answer is paid for: give up the room kept for this, so that it and the rest of its batch fit.
-            self.ran_out_of_space = True
-            self._spare.unlink(missing_ok=True)
-            write()
+    @_using_the_spare_room
+    def settle_group(
+        self, entry: Entry, scores: Scores, comparisons: Sequence[Record], reason: str | None, cost: float | None
+    ) -> None:
+        """Store the answer whole. The first of its comparisons settles the query, and the others are its children."""
+        with self.transaction() as database:
+            self.settle(entry, comparisons[0].label if comparisons else None, reason=reason, cost=cost)
+            database.execute("UPDATE groups SET scores = ? WHERE query = ?", (json.dumps(scores), entry.number))
+            if not comparisons:
+                return
+            first, *others = comparisons
+            database.execute(
+                "UPDATE queries SET pair_id = ?, weight = ? WHERE number = ?",
+                (first.pair.id, first.weight, entry.number),
+            )
+            database.executemany(
+                "INSERT INTO queries (pair_id, preference, weight, members, parent, cost, requested, round, teacher, "
+                "status, answered_by, settled_in, step) SELECT ?, ?, ?, ?, number, 0, 0, round, teacher, status, "
+                "answered_by, settled_in, step FROM queries WHERE number = ?",
+                [
+                    (other.pair.id, other.label, other.weight, " ".join(response_keys(other.pair.id)), entry.number)
+                    for other in others
+                ],
+            )
 
     def take_back(self, entry: Entry) -> None:
         """An outstanding query that the run has no more use for. Unlike one that is released, it may be put again."""
@@ -229,6 +295,7 @@ class Ledger:
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         """All of the block's writes or none. Blocks may nest."""
+        self.mutex.acquire()
         self._depth += 1
         try:
             if self._depth == 1:
@@ -240,9 +307,10 @@ class Ledger:
             raise self.write_error(error) from error
         finally:
             self._depth -= 1
-            if not self._depth and self._database.in_transaction:
-                with suppress(sqlite3.Error):
+            with suppress(sqlite3.Error):
+                if not self._depth and self._database.in_transaction:
                     self._database.execute("ROLLBACK")
+            self.mutex.release()
 
     def write_error(self, cause: object) -> LedgerError:
         lacks_locks = getattr(cause, "errno", None) in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
@@ -263,7 +331,7 @@ class Ledger:
                 self.run.mkdir(parents=True, exist_ok=True)
                 self._lock.acquire(timeout=0.3)  # `status` holds it for a moment
                 self._spare.write_bytes(b"\xff" * SPARE_BYTES)
-            self._database = sqlite3.connect(self.path, timeout=60, isolation_level=None)
+            self._database = sqlite3.connect(self.path, timeout=60, isolation_level=None, check_same_thread=False)
             self._version = self._read("PRAGMA user_version")[0][0]
             for step in MIGRATIONS[self._version :] if self._lock else []:
                 self._database.executescript(step)
@@ -279,7 +347,8 @@ class Ledger:
 
     def _read(self, statement: str, *parameters: Any) -> list[Any]:
         try:
-            return self._database.execute(statement, parameters).fetchall()
+            with self.mutex:
+                return self._database.execute(statement, parameters).fetchall()
         except sqlite3.Error as error:
             if "LOCK" in getattr(error, "sqlite_errorname", ""):
                 raise self.write_error(error) from error
@@ -287,19 +356,50 @@ class Ledger:
                 f"{self.path} cannot be read as a ledger ({error}). Restore it from a copy, or use a new `output_dir`."
             ) from error
 
-    def _insert(self, pair: Pair, teacher: str, round_: int, cost: float, requested: bool) -> int:
-        texts = (
-            json.dumps(text, ensure_ascii=False)
-            for text in (pair.prompt, pair.response_a, pair.response_b, pair.template)
-        )
-        self._database.execute("INSERT OR IGNORE INTO texts VALUES (?, ?, ?, ?, ?)", (pair.id, *texts))
-        # A pair that has joined the pool since the run was opened.
-        self._database.execute(
-            "INSERT INTO pool SELECT ?1, ?2, ?3 WHERE NOT EXISTS (SELECT * FROM pool WHERE id IN (?1, ?4))",
-            (pair.id, pair.digest, pair.category, set_id_of(pair.id)),
-        )
-        cursor = self._database.execute(
+    def _pairs_of_groups(self, ids: set[str] | None) -> dict[str, Pair]:
+        """A group's texts are stored once, and its pairs are made from them."""
+        if self._version < 3:
+            return {}
+        if ids is None:
+            wanted = [pair_id for (pair_id,) in self._read("SELECT pair_id FROM queries WHERE members != ''")]
+        else:
+            wanted = sorted(ids)
+        groups = {group_id: self._group(group_id) for group_id in set(map(set_id_of, wanted))}
+        found = {pair_id: group.pair(pair_id) for pair_id in wanted if (group := groups[set_id_of(pair_id)])}
+        return {pair_id: pair for pair_id, pair in found.items() if pair}
+
+    def _group(self, group_id: str) -> ResponseGroup | None:
+        """With the responses of every question under this id, since a pool's prompt may be asked about in parts."""
+        statement = "SELECT category, prompt, template, responses FROM groups JOIN pool USING (id) WHERE id = ?"
+        rows = self._read(statement, group_id)
+        if not rows:
+            return None
+        category, prompt, template, _ = rows[0]
+        responses = [response for *_, some in rows for response in json.loads(some)]
+        return ResponseGroup(group_id, json.loads(prompt), responses, category, template=json.loads(template))
+
+    def _insert(self, about: Pair | ResponseGroup, teacher: str, round_: int, cost: float, requested: bool) -> int:
+        database = self._database
+        pair = about if isinstance(about, Pair) else about.first_pair()
+        cursor = database.execute(
             "INSERT INTO queries (round, pair_id, teacher, cost, requested, status) VALUES (?, ?, ?, ?, ?, ?)",
             (round_, pair.id, teacher, cost, requested, OUTSTANDING),
         )
-        return int(cursor.lastrowid or 0)
+        number = int(cursor.lastrowid or 0)
+        if isinstance(about, Pair):
+            texts = _as_json(about.prompt, about.response_a, about.response_b, about.template)
+            database.execute("INSERT OR IGNORE INTO texts VALUES (?, ?, ?, ?, ?)", (about.id, *texts))
+        else:
+            texts = _as_json(about.prompt, about.responses, about.template)
+            database.execute("UPDATE queries SET members = ? WHERE number = ?", (" ".join(about.keys), number))
+            database.execute("INSERT INTO groups VALUES (?, ?, ?, ?, ?, NULL)", (number, about.id, *texts))
+        # What has joined the pool since the run was opened.
+        database.execute(
+            "INSERT INTO pool SELECT ?1, ?2, ?3 WHERE NOT EXISTS (SELECT * FROM pool WHERE id IN (?1, ?4))",
+            (about.id, pair.digest, about.category, set_id_of(about.id)),
+        )
+        return number
+
+
+def _as_json(*values: Any) -> list[str]:
+    return [json.dumps(value, ensure_ascii=False) for value in values]

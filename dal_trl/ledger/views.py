@@ -9,6 +9,7 @@ from typing import Any
 
 from dal_trl.data.records import digest
 from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, PASSED, RELEASED, Entry
+from dal_trl.ledger.signal_usage import signal_usage
 from dal_trl.ledger.store import Ledger
 
 TALLIED = (ANSWERED, OUTSTANDING, PASSED, RELEASED, "unrequested", "spent", "promised")
@@ -16,15 +17,18 @@ TALLIED = (ANSWERED, OUTSTANDING, PASSED, RELEASED, "unrequested", "spent", "pro
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A ledger's entries, with its trust in each teacher and its clusters' typical prompts."""
+    """A ledger's entries, with its trust in each teacher, its clusters' typical prompts, and its `side_spend`."""
 
     entries: list[Entry]
     trusted: dict[str, bool]
     clusters: dict[str, list[str]]
+    side_spend: float = 0.0
 
     @staticmethod
     def of(ledger: Ledger) -> "Snapshot":
-        return Snapshot(ledger.entries(), ledger.setting("trusted", {}), ledger.setting("clusters", {}))
+        return Snapshot(
+            ledger.entries(), ledger.setting("trusted", {}), ledger.setting("clusters", {}), side_spend(ledger)
+        )
 
     def spent_on(self, teacher: str) -> float:
         return self._spent_by_teacher.get(teacher, 0.0)
@@ -36,6 +40,17 @@ class Snapshot:
             if entry.is_committed and entry.status == ANSWERED:
                 spent[entry.teacher] += entry.cost
         return {teacher: round(total, 9) for teacher, total in spent.items()}
+
+
+def side_spend(ledger: Ledger) -> float:
+    """Money that bought no label: on signals, and on replies that were billed and gave no answer."""
+    on_signals = sum(usage["money"] for usage in signal_usage(ledger.run).values())
+    return on_signals + sum(ledger.setting("side_spend", {}).values())
+
+
+def money_left(ledger: Ledger, budget: float) -> float:
+    """With the outstanding queries counted as spent."""
+    return budget - ledger.used([ANSWERED, OUTSTANDING])[1] - side_spend(ledger)
 
 
 def labels(ledger: Ledger) -> Iterator[dict[str, Any]]:
@@ -54,6 +69,7 @@ def labels(ledger: Ledger) -> Iterator[dict[str, Any]]:
                 "response_b": pair.response_b,
                 "category": pair.category,
                 "preference": entry.preference,
+                **({} if entry.step is None else {"step": entry.step}),
                 **pair.template,
             }
 
@@ -74,10 +90,14 @@ def tally(ledger: Ledger) -> dict[str, dict[str, Any]]:
     """By teacher: queries in each state, labels that were not requested, and the money spent and promised."""
     totals = {name: dict.fromkeys(TALLIED, 0.0) for name in ledger.setting("teachers", {})}
     for entry in ledger.entries():
+        if entry.members and not entry.requested:
+            continue  # an answer about a group counts once
         row = totals.setdefault(entry.teacher, dict.fromkeys(TALLIED, 0.0))
         row[entry.status if entry.requested else "unrequested"] += 1
         if entry.is_committed:
             row["spent" if entry.status == ANSWERED else "promised"] += entry.cost
+    for name, billed in ledger.setting("side_spend", {}).items():
+        totals[name]["spent"] += billed
     money = ("spent", "promised")
     return {
         name: {key: round(value, 9) if key in money else int(value) for key, value in row.items()}
