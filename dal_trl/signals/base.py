@@ -96,6 +96,14 @@ class Signal:
             )
         yield dict(enumerate(found))
 
+    def cost_of(self, sample: Sample) -> float:
+        """For one with a price: about what a score will cost."""
+        return 0.0
+
+    def take_usage(self) -> dict[str, float]:
+        """The `prompt` and `completion` tokens that it has used since the last call, and their `money`."""
+        return {}
+
     def release(self) -> None:
         """Called once a run's scores are stored: the place to give up a device's memory."""
 

@@ -3,7 +3,6 @@
 import copy
 import gc
 import os
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 from urllib.parse import urlsplit
@@ -12,14 +11,13 @@ from dal_trl.data.records import Pair, shown_texts
 from dal_trl.errors import InputError
 from dal_trl.signals.base import Sample, Signal
 from dal_trl.teachers.chat_replies import refined
-from dal_trl.teachers.judging import answer_lines, fenced
+from dal_trl.teachers.judging import fenced
 from dal_trl.teachers.openai_judge import DEFAULT_KEY_VARIABLE, OpenAIJudge
+from dal_trl.teachers.scores import read_rating as rating_in
 
 TEXTS_PER_PASS = 64
 DEFAULT_CRITERION = "Does the response follow the prompt helpfully, correctly and honestly?"
-_RATING = re.compile(
-    r"\W*(?:(?:final )?(?:rating|score)\W*(?:is\W+)?)?(10|\d(?:\.\d+)?)(?:\s*(?:/|out of)\s*\d+)?\W*", re.I
-)
+HIGHEST_RATING = 10
 
 
 class RewardModelSignal(Signal):
@@ -100,6 +98,7 @@ class RatingSignal(Signal):
         max_retries: int = 5,
         logprobs: bool = True,
         request: dict[str, Any] | None = None,
+        price: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__(name)
         if isinstance(criteria, str) or (criteria is not None and not criteria):
@@ -108,6 +107,8 @@ class RatingSignal(Signal):
         self._terms: dict[str, Any] = {"model": model, "base_url": base_url, "api_key_env": api_key_env}
         self._terms |= {"concurrency": concurrency, "timeout": timeout, "max_retries": max_retries}
         self._terms |= {"logprobs": logprobs, "request": request}
+        if price is not None:
+            self._terms["price"] = price
         self.rater = _Rater(name, rubric=rubric, **self._terms)
 
     def parts(self) -> list[Signal]:
@@ -134,15 +135,26 @@ class RatingSignal(Signal):
     def scores(self, samples: Sequence[Sample]) -> Iterator[dict[int, Any]]:
         return self.rater.answers([as_pair(sample) for sample in samples])
 
+    def cost_of(self, sample: Sample) -> float:
+        return 0.0 if self.rater.price is None else self.rater.cost_of(as_pair(sample))
+
+    def take_usage(self) -> dict[str, float]:
+        tokens = +self.rater.tokens
+        self.rater.tokens.subtract(tokens)
+        self.rater.bills.clear()
+        return {**tokens, "money": 0.0 if self.rater.price is None else self.rater.price.of(tokens)}
+
 
 def as_pair(sample: Sample) -> Pair:
     return Pair(sample.key, sample.prompt, sample.completion, "", None, dict(sample.template))
 
 
 def read_rating(content: str, choice: dict[str, Any]) -> float | None:
-    """The number that stands alone on the reply's first or last line, refined by its log-probabilities."""
-    found = {float(match[1]) for line in answer_lines(content) if (match := _RATING.fullmatch(line))}
-    return refined(found.pop(), choice, {str(n): n for n in range(1, 10)}) if len(found) == 1 else None
+    """The reply's score, refined by its log-probabilities."""
+    rating = rating_in(content)
+    if rating is None or not 0 <= rating <= HIGHEST_RATING:
+        return None
+    return refined(rating, choice, {str(n): n for n in range(1, 10)})
 
 
 class _Rater(OpenAIJudge):

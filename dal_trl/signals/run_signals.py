@@ -11,10 +11,11 @@ import numpy as np
 from dal_trl.data.records import Record, digest
 from dal_trl.design.arrays import Array
 from dal_trl.design.group import Group
+from dal_trl.errors import InputError
 from dal_trl.features.tokenised import TokenisedPairs
 from dal_trl.signals.base import Sample, Signal
 from dal_trl.signals.columns import SignalColumns
-from dal_trl.signals.scoring import ScoreStore, scores_of
+from dal_trl.signals.scoring import ScoreStore, scores_of, unscored
 
 
 def samples_of(records: Sequence[Record], tokenizer: Any = None) -> list[Sample]:
@@ -32,8 +33,16 @@ class RunSignals:
     columns: SignalColumns
 
     def __init__(
-        self, signals: Sequence[Signal], run: str, group: Group, has_categories: bool, progress: bool, tokenizer: Any
+        self,
+        signals: Sequence[Signal],
+        run: str,
+        group: Group,
+        has_categories: bool,
+        progress: bool,
+        tokenizer: Any,
+        budget: float | None = None,
     ) -> None:
+        self.budget = budget
         self.signals, self._run, self._group = signals, Path(run), group
         self._has_categories, self._progress, self._tokenizer = has_categories, progress, tokenizer
 
@@ -61,7 +70,8 @@ class RunSignals:
         found = np.empty((len(samples), len(self.signals)))
         for signal in self.signals:
             signal.prepare()
-        with closing(ScoreStore(self._run)) as store:
+        with closing(ScoreStore(self._run, budget=self.budget)) as store:
+            self._check_affordable(samples, store)
             for column, signal in sorted(
                 enumerate(self.signals), key=lambda one: (one[1].kind == "openai", one[1].is_stored)
             ):
@@ -72,6 +82,17 @@ class RunSignals:
                         [signal.name], np.split(found[: sum(sizes), [column]], np.cumsum(sizes)[:-1]), []
                     )
         return found
+
+    def _check_affordable(self, samples: Sequence[Sample], store: ScoreStore) -> None:
+        if self.budget is None:
+            return
+        stored = [signal for signal in self.signals if signal.is_stored]
+        estimate = sum(signal.cost_of(one) for signal in stored for one in unscored(signal, samples, store))
+        if estimate and estimate >= store.money_left():
+            raise InputError(
+                f"The signals would cost about {estimate:.3g}, and `cost_budget` has {store.money_left():.3g} left "
+                "for them and the labels. Raise it, or use fewer criteria or a smaller pool."
+            )
 
     def _join(self, parts: Sequence[TokenisedPairs], scores: Array) -> None:
         categories = [

@@ -31,7 +31,7 @@ _IDEOGRAPHS, _UNSPACED = (
     re.compile("[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]"),
 )
 
-Reader = Callable[[str, dict[str, Any]], float | None]
+Reader = Callable[[str, dict[str, Any]], Any]
 
 
 class Kind(Enum):
@@ -45,12 +45,12 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Outcome:
-    """`verdict` is the probability that the response shown second is better. `said` is the server's own words,
-    and `status` the HTTP status of its reply, or 0 if none came.
+    """`verdict` is the probability that the response shown second is better, or whatever else the reader found.
+    `said` is the server's own words, and `status` the HTTP status of its reply, or 0 if none came.
     """
 
     kind: Kind
-    verdict: float | None = None
+    verdict: Any = None
     reason: str = ""
     said: str = ""
     status: int = 0

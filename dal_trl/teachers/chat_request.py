@@ -1,5 +1,6 @@
 """The fields of a judge's requests, which give way to what the server says it cannot take."""
 
+import re
 import threading
 from typing import Any
 
@@ -13,18 +14,23 @@ SHORT_REPLY, LONG_REPLY = 16, 4096
 class ChatRequest:
     """`given` holds the user's own fields; a None takes one out. A reply limit that is given is never changed."""
 
-    def __init__(self, given: dict[str, Any], logprobs: bool) -> None:
+    def __init__(self, given: dict[str, Any], logprobs: bool, limit: int = SHORT_REPLY) -> None:
         self.limit_is_given = any(given.get(name) is not None for name in LIMITS)
-        defaults = {"temperature": 0} | ({} if self.limit_is_given else {"max_tokens": SHORT_REPLY})
+        defaults = {"temperature": 0} | ({} if self.limit_is_given else {"max_tokens": limit})
         self.fields = {key: value for key, value in (defaults | given).items() if value is not None}
         self.logprobs = logprobs
+        self._asks_for_a_format = "response_format" not in given
         self._lock = threading.Lock()
 
-    def current(self) -> dict[str, Any]:
+    def current(self, response_format: dict[str, Any] | None = None) -> dict[str, Any]:
         with self._lock:
+            fields = dict(self.fields)
+            if response_format and self._asks_for_a_format:
+                fields["response_format"] = response_format
             if self.logprobs:
-                return {"top_logprobs": 5} | self.fields | {"logprobs": True}
-            return {name: value for name, value in self.fields.items() if name != "top_logprobs"}
+                return {"top_logprobs": 5} | fields | {"logprobs": True}
+            fields.pop("top_logprobs", None)
+            return fields
 
     def adapt(self, sent: dict[str, Any], outcome: Outcome, complaint: str) -> bool:
         """Whether the same question is worth sending again, now that the fields have changed."""
@@ -38,6 +44,8 @@ class ChatRequest:
                 self.fields.pop("temperature", None)
             elif is_rejected and "logprobs" in sent and "logprob" in complaint.replace(" ", ""):
                 self.logprobs = False
+            elif is_rejected and "response_format" in sent.keys() - self.fields and _may_be_the_format(outcome):
+                self._asks_for_a_format = False
             elif limit is None or self.limit_is_given:
                 return False
             elif outcome.kind is Kind.CUT_OFF and sent[limit] == SHORT_REPLY:
@@ -49,3 +57,8 @@ class ChatRequest:
             else:
                 return False
         return True
+
+
+def _may_be_the_format(outcome: Outcome) -> bool:
+    """A server with no structured output may reject the request without saying why."""
+    return outcome.kind is Kind.UNCLEAR or bool(re.search("response_format|schema|structured|grammar", outcome.said))

@@ -2,28 +2,28 @@
 
 import os
 import threading
-import time
-from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from statistics import fmean
 from typing import Any
 from urllib.parse import parse_qsl
 
 from dal_trl._lazy import import_extra
+from dal_trl._threads import in_background
+from dal_trl.data.groups import ResponseGroup
+from dal_trl.data.pair_pool import PairPool
 from dal_trl.data.records import Pair, Record
 from dal_trl.errors import InputError, TeacherError
 from dal_trl.teachers.base import DEFAULT_RUBRIC, Teacher
-from dal_trl.teachers.chat_replies import (
-    SHORTEST_CUT,
-    Kind,
-    Outcome,
-    Reader,
-    complaint,
-    outcome_of,
-    parsed,
-    seconds_to_wait,
-)
-from dal_trl.teachers.chat_request import ChatRequest
+from dal_trl.teachers.chat_client import ChatClient, Message
+from dal_trl.teachers.chat_replies import SHORTEST_CUT, Kind, Outcome, Reader
+from dal_trl.teachers.chat_request import LONG_REPLY, SHORT_REPLY, ChatRequest
+from dal_trl.teachers.group_question import GroupQuestion
 from dal_trl.teachers.judging import both_orders, question
+from dal_trl.teachers.price import Price, about_tokens
+
+Question = Pair | ResponseGroup
 
 DEFAULT_KEY_VARIABLE = "OPENAI_API_KEY"
 # After this many unclear replies in a row an easy pair is asked, to tell a wrong set-up from odd pairs.
@@ -31,14 +31,17 @@ UNCLEAR_BEFORE_CHECK = 3
 EASY_PAIR = Pair("check", "What is two and two?", "Four.", "A chair.")
 # A judge that gives no verdict this often in a row is of no use as it is set up, whatever the reason.
 MOST_PASSES_IN_A_ROW = 20
-# A rate limit is waited out so many times for one question, unless it asks for more seconds than this.
-MOST_WAITS, LONGEST_WAIT = 10, 300.0
-# A firewall or a gateway may give these for one pair alone.
-MAY_BE_THE_PAIRS = (403, 500, 502, 504, 524)
+# Before anything is billed, a reply is taken to have so many tokens: a word, each score, and any reasoning.
+VERDICT_TOKENS = 2
+SCORE_TOKENS = 7
+REASONING_TOKENS = 200
+# A typical pair's cost is the mean over so many.
+SAMPLED_PAIRS = 64
 
 
 class OpenAIJudge(Teacher):
-    """Asks in both orders; reads log-probabilities where the server gives them, and the reply's text where not.
+    """A pair is asked in both orders, and read from log-probabilities where the server gives them. With a
+    `group_size` above 2, `columns` or `reasoning`, it is asked once for a score of each response.
 
     Args:
         base_url: the server; by default the client's own, which is OpenAI's or `$OPENAI_BASE_URL`.
@@ -48,6 +51,9 @@ class OpenAIJudge(Teacher):
         max_retries: for a fault of the server. The client waits as long as Retry-After says.
         request: further fields of the request, such as `{"max_tokens": 2000}`. A None takes a field out.
             Fields that the server rejects are left out, and the reply's limit rises if the model thinks first.
+        price: `input` and `output`, the money for a million tokens. It takes the place of `cost`.
+        columns: those of the prompt's row that the judge is shown, such as a reference answer.
+        reasoning: whether it is asked to compare the responses in words before it scores them.
     """
 
     kind = "openai"
@@ -67,17 +73,34 @@ class OpenAIJudge(Teacher):
         max_retries: int = 5,
         logprobs: bool = True,
         request: dict[str, Any] | None = None,
+        price: Mapping[str, float] | None = None,
+        columns: Sequence[str] = (),
+        reasoning: bool = False,
         **terms: Any,
     ) -> None:
+        self.columns = [columns] if isinstance(columns, str) else [str(column) for column in columns or ()]
+        self.reasoning = bool(reasoning)
         super().__init__(name, **terms)
-        self.model, self.base_url, self.api_key_env, self.rubric = model, base_url, api_key_env, rubric
+        if price is not None:
+            self.price = Price.checked(price, f"{self.noun} {name!r}")
+        self.model = model
+        self.base_url = base_url
+        self.api_key_env = api_key_env
+        self.rubric = rubric
         self.concurrency = int(self._number(concurrency, "concurrency", least=1))
         self.timeout = self._number(timeout, "timeout")
         self.max_retries = int(self._number(max_retries, "max_retries"))
-        self._request = ChatRequest(request or {}, logprobs)
+        reply_limit = LONG_REPLY if self.takes_groups else SHORT_REPLY
+        self._request = ChatRequest(request or {}, logprobs and not self.takes_groups, reply_limit)
         self._counting = threading.Lock()
-        self._passes_in_a_row, self._has_worked = 0, False
+        self._passes_in_a_row = 0
+        self._has_worked = False
         self._stopping = threading.Event()
+        self.cost = self.cost_of(EASY_PAIR)
+
+    @property
+    def takes_groups(self) -> bool:
+        return self.group_size > 2 or bool(self.columns) or self.reasoning
 
     @property
     def request(self) -> dict[str, Any]:
@@ -103,146 +126,162 @@ class OpenAIJudge(Teacher):
                 f"{self.noun} {self.name!r} has no key. Set the environment variable named by `api_key_env`."
             )
 
+    def brief(self) -> dict[str, str]:
+        return super().brief() | ({"columns": ", ".join(self.columns)} if self.columns else {})
+
+    def cost_of(self, question: Question) -> float:
+        return self.cost if self.price is None else self.price.of(self._expected_tokens(question))
+
+    def size_up(self, pool: PairPool) -> None:
+        if self.price is not None and pool.pair_count:
+            places = range(0, pool.pair_count, pool.pair_count // SAMPLED_PAIRS + 1)
+            self.cost = fmean(self.cost_of(pool.at(place).pair) for place in places)
+
+    def stop(self) -> bool:
+        self._stopping.set()
+        return True
+
     def questions(self, pair: Pair) -> list[str]:
         """What is sent about a pair: one request each."""
+        if self.takes_groups:
+            return self.requests_about(ResponseGroup.of_pair(pair))
         return [question(pair, self.rubric, swapped) for swapped in (False, True)]
 
+    def requests_about(self, question: Question) -> list[str]:
+        return [message.text for message in self._messages(question)]
+
     def answers(self, pairs: list[Pair]) -> Iterator[dict[int, Any]]:
-        """After a failure or Ctrl-C no new pair is begun, but those under way are waited for: they are paid."""
-        self.prepare([])
-        address, _, query = (self.base_url or os.environ.get("OPENAI_BASE_URL", "")).partition("?")
-        address = address.rstrip("/").removesuffix("/chat/completions")
-        settings: dict[str, Any] = {"base_url": address or None, "default_query": dict(parse_qsl(query)) or None}
-        settings |= {"timeout": self.timeout, "max_retries": self.max_retries}
+        return super().answers(pairs) if self.takes_groups else self._replies(pairs)
+
+    def group_answers(self, groups: list[ResponseGroup]) -> Iterator[dict[int, Any]]:
+        for name in self.columns:
+            if not any(name in group.columns for group in groups):
+                known = ", ".join(groups[0].columns) or "none"
+                raise TeacherError(
+                    f"{self.noun} {self.name!r} is to be shown the column {name!r}, which these rows do not have. "
+                    f"Their other columns are: {known}. Mend its `columns`."
+                )
+        return self._replies(groups)
+
+    def _replies(self, questions: Sequence[Question]) -> Iterator[dict[int, Any]]:
+        """After a failure or Ctrl-C no new question is begun, but those under way are waited for: they are paid."""
         self._stopping.clear()
-        waiting = list(enumerate(pairs))[::-1]
+        client = self._connect()
+        waiting = list(enumerate(questions))[::-1]
         running: dict[Future[Outcome], int] = {}
         unclear: dict[int, Outcome] = {}
         failure: BaseException | None = None
-        with (
-            self._openai.OpenAI(api_key=self._key() or "none", **settings) as client,
-            ThreadPoolExecutor(self.concurrency) as threads,
-        ):
-            while running or (waiting and not failure):
-                while waiting and not failure and len(running) < self.concurrency:
-                    index, pair = waiting.pop()
-                    running[threads.submit(self._judge, client, pair)] = index
+        with client.client:
+            while True:
+                while waiting and len(running) < self.concurrency and not (failure or self._stopping.is_set()):
+                    index, one = waiting.pop()
+                    running[in_background(self._judge, client, one)] = index
+                if not running:
+                    break
                 try:
                     finished = wait(running, return_when=FIRST_COMPLETED).done
                 except KeyboardInterrupt as interrupt:
                     if isinstance(failure, KeyboardInterrupt):
                         raise
-                    failure, finished = interrupt, set()
+                    failure = interrupt
                     self._stopping.set()
+                    continue
                 done = {running.pop(future): future for future in finished}
                 failure = failure or next(filter(None, (future.exception() for future in finished)), None)
                 outcomes = {index: future.result() for index, future in done.items() if not future.exception()}
-                self._has_worked |= any(one.kind is Kind.VERDICT for one in outcomes.values())
+                works = any(one.kind is Kind.VERDICT for one in outcomes.values())
+                self._has_worked |= works
                 settled = {index: one for index, one in outcomes.items() if self._is_settled(one)}
                 unclear |= {index: one for index, one in outcomes.items() if index not in settled}
-                works = any(one.kind is Kind.VERDICT for one in settled.values())
-                if (
-                    unclear
-                    and not (works or failure)
-                    and (len(unclear) >= UNCLEAR_BEFORE_CHECK or not (running or waiting))
-                ):
-                    easy = self._ask(client, self.questions(EASY_PAIR)[0], is_new=not self._has_worked)
-                    works = easy.kind is Kind.VERDICT
+
+                needs_a_check = len(unclear) >= UNCLEAR_BEFORE_CHECK or not (running or waiting)
+                if unclear and needs_a_check and not (works or failure):
+                    works = client.ask(self._easy_message(), is_new=not self._has_worked).kind is Kind.VERDICT
                     failure = None if works else self._set_up_wrongly(next(iter(unclear.values())))
                 if works:
-                    settled, unclear, self._has_worked = unclear | settled, {}, True
-                yield {index: self._reply(pairs[index], one) for index, one in settled.items()}
+                    self._has_worked = True
+                    settled = unclear | settled
+                    unclear = {}
+                yield {index: self._reply(questions[index], one) for index, one in settled.items()}
                 if settled and self._passes_in_a_row >= MOST_PASSES_IN_A_ROW:
-                    self._passes_in_a_row, failure = 0, failure or self._passes_on_everything(*settled.values())
+                    self._passes_in_a_row = 0
+                    failure = failure or self._passes_on_everything(*settled.values())
         if failure:
             raise failure
+
+    def _connect(self) -> ChatClient:
+        self.prepare([])
+        address, _, query = (self.base_url or os.environ.get("OPENAI_BASE_URL", "")).partition("?")
+        client = self._openai.OpenAI(
+            api_key=self._key() or "none",
+            base_url=address.rstrip("/").removesuffix("/chat/completions") or None,
+            default_query=dict(parse_qsl(query)) or None,
+            timeout=self.timeout,
+            max_retries=self.max_retries,
+        )
+        return ChatClient(self._openai, client, self.model, self._request, self._stopping, self._count)
+
+    def _count(self, tokens: Mapping[str, int]) -> None:
+        with self._counting:
+            self.tokens.update(tokens)
+
+    def _messages(self, question: Question) -> list[Message]:
+        if isinstance(question, Pair) and not self.takes_groups:
+            return [Message(text, self.reader) for text in self.questions(question)]
+        group = ResponseGroup.of_pair(question) if isinstance(question, Pair) else question
+        asked = GroupQuestion(group, self.rubric, self.columns, self.reasoning)
+        return [Message(asked.text(), asked.read, asked.response_format())]
+
+    def _easy_message(self) -> Message:
+        return self._messages(EASY_PAIR)[0]
+
+    def _expected_tokens(self, question: Question) -> dict[str, int]:
+        texts = self.requests_about(question)
+        reply = VERDICT_TOKENS
+        if self.takes_groups:
+            size = 2 if isinstance(question, Pair) else len(question.keys)
+            reply += SCORE_TOKENS * size + REASONING_TOKENS * self.reasoning
+        return {"prompt": about_tokens(texts), "completion": reply * len(texts)}
 
     def _is_settled(self, outcome: Outcome) -> bool:
         """Until the judge has given a verdict, an error may meet every pair. So may a cut, if the rubric is long."""
         if outcome.kind is Kind.PASS and (outcome.status, outcome.reason) == (200, "too long"):
-            return self._has_worked or len(self.questions(EASY_PAIR)[0].encode()) < SHORTEST_CUT
+            return self._has_worked or len(self._easy_message().text.encode()) < SHORTEST_CUT
         return self._has_worked and outcome.kind in (Kind.VERDICT, Kind.PASS)
 
     def _key(self) -> str:
         return os.environ.get(self.api_key_env, "").strip()
 
-    def _reply(self, pair: Pair, outcome: Outcome) -> float | None:
+    def _reply(self, question: Question, outcome: Outcome) -> Any:
         self._passes_in_a_row = self._passes_in_a_row + 1 if outcome.verdict is None else 0
         if outcome.verdict is None:
-            self.pass_reasons[pair.id] = self._in_words(outcome)
+            self.pass_reasons[question.id] = self._in_words(outcome)
         return outcome.verdict
 
-    def _judge(self, client: Any, pair: Pair) -> Outcome:
-        orders: list[Any] = []
-        for text in self.questions(pair):
-            outcome = self._ask_despite_faults(client, text, is_new=not orders)
+    def _judge(self, client: ChatClient, question: Question) -> Outcome:
+        messages = self._messages(question)
+        verdicts: list[Any] = []
+        for message in messages:
+            outcome = client.ask_despite_faults(message, self._easy_message(), is_new=not verdicts)
+            if outcome.kind is Kind.SERVER_FAULT:
+                raise self._error(outcome, "Run again when the server is back, or check its `base_url`")
+            if outcome.kind is Kind.DENIED:
+                raise self._error(outcome, "Check its `base_url`, `model` and key, then run again")
             if outcome.kind is not Kind.VERDICT:
                 return outcome
-            orders.append(outcome.verdict)
-        return Outcome(Kind.VERDICT, both_orders(*orders) if len(orders) == 2 else orders[0])
+            verdicts.append(outcome.verdict)
+        if self.price is not None:
+            self.bills[question.id] = self.price.of(self._billed_tokens(question, messages))
+        return Outcome(Kind.VERDICT, both_orders(*verdicts) if len(verdicts) == 2 else verdicts[0])
 
-    def _ask_despite_faults(self, client: Any, text: str, is_new: bool) -> Outcome:
-        outcome, faults = self._ask(client, text, is_new), (Kind.SERVER_FAULT, Kind.DENIED)
-        if outcome.kind in faults and (outcome.status in MAY_BE_THE_PAIRS or "Timeout" in outcome.said[:20]):
-            # A server that fails on this pair before and after it answers another would stop every rerun here.
-            once = client.with_options(max_retries=0)
-            easy = self.questions(EASY_PAIR)[0]
-            for _ in range(2):
-                if outcome.kind not in faults or self._send(once, easy).kind is not Kind.VERDICT:
-                    break
-                outcome = self._send(once, text)
-            else:
-                if outcome.kind in faults:
-                    return Outcome(Kind.PASS, reason="the server fails on this pair", said=outcome.said)
-        if outcome.kind is Kind.SERVER_FAULT:
-            raise self._error(outcome, "Run again when the server is back, or check its `base_url`")
-        if outcome.kind is Kind.DENIED:
-            raise self._error(outcome, "Check its `base_url`, `model` and key, then run again")
-        return outcome
-
-    def _ask(self, client: Any, text: str, is_new: bool = False) -> Outcome:
-        """The client retries a bad status by itself. A fault that is sent as a success is retried here."""
-        for attempt in range(self.max_retries):
-            outcome = self._send(client, text, is_new)
-            if outcome.kind is not Kind.SERVER_FAULT or not 200 <= outcome.status < 300:
-                return outcome
-            time.sleep(min(0.25 * 2**attempt, 8))
-        return self._send(client, text, is_new)
-
-    def _send(self, client: Any, text: str, is_new: bool = False) -> Outcome:
-        """Only for a text that `is_new` to the server can its count of tokens show that it was cut."""
-        waits = 0
-        while True:
-            sent = self._request.current()
-            try:
-                response = client.chat.completions.with_raw_response.create(
-                    model=self.model, messages=[{"role": "user", "content": text}], extra_body=sent
-                ).http_response
-            except self._openai.APIStatusError as error:
-                response = error.response
-            except self._openai.OpenAIError as error:
-                return Outcome(Kind.SERVER_FAULT, reason="no reply", said=f"{type(error).__name__}: {error}")
-            body, outcome = (
-                parsed(response.text),
-                outcome_of(response.status_code, response.text, text * is_new, self.reader),
-            )
-            if isinstance(usage := body.get("usage"), dict):
-                with self._counting:
-                    self.tokens.update({part: usage.get(f"{part}_tokens") or 0 for part in ("prompt", "completion")})
-            is_error = response.status_code >= 300 or body.get("error")
-            pause = seconds_to_wait(response.status_code, response.text, response.headers) if is_error else None
-            if (
-                outcome.kind is Kind.SERVER_FAULT
-                and pause is not None
-                and pause <= LONGEST_WAIT
-                and waits < MOST_WAITS
-            ):
-                waits += 1
-                if not self._stopping.wait(pause):
-                    continue
-            is_new &= bool(is_error)
-            if not self._request.adapt(sent, outcome, complaint(response.text) if is_error else ""):
-                return outcome
+    def _billed_tokens(self, question: Question, messages: Sequence[Message]) -> Mapping[str, int]:
+        """Where the server reports none, the estimate is counted."""
+        billed = sum((message.tokens for message in messages), Counter[str]())
+        if billed:
+            return billed
+        expected = self._expected_tokens(question)
+        self._count(expected)
+        return expected
 
     def _set_up_wrongly(self, outcome: Outcome) -> TeacherError:
         if outcome.kind is Kind.CUT_OFF:

@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from dal_trl.data.groups import ResponseGroup
 from dal_trl.data.pair_pool import PairPool
-from dal_trl.data.records import OWN_LABELS, Pair, Record, plain_text, uniform_from
+from dal_trl.data.records import OWN_LABELS, Pair, Record, digest, plain_text, uniform_from
 from dal_trl.errors import InputError
 from dal_trl.teachers.base import ByCategory, Teacher
 
@@ -39,7 +40,20 @@ class RecordedTeacher(Teacher):
 
     def answers(self, pairs: list[Pair]) -> Iterator[dict[int, Any]]:
         records = (self._pool.get(pair.id) for pair in pairs)
-        yield {index: record and self._lookup(record) for index, record in enumerate(records)}
+        votes = [self._lookup(record) if record else None for record in records]
+        if self.takes_groups:
+            yield {index: None if vote is None else [1 - vote, vote] for index, vote in enumerate(votes)}
+        else:
+            yield dict(enumerate(votes))
+
+    def group_answers(self, groups: list[ResponseGroup]) -> Iterator[dict[int, Any]]:
+        for index, group in enumerate(groups):
+            record = self._pool.by_id(group.id)
+            if record.responses:
+                rated = record.scores.get(self.voter, {})
+                yield {index: [rated.get(digest(response)) for response in group.responses]}
+            else:
+                yield {index: next(self.answers([record.pair]))[0]}
 
     def _has_rated(self, record: Record) -> bool:
         return len(record.scores.get(self.voter, ())) > 1

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import threading
 import time
 from contextlib import contextmanager
@@ -19,6 +20,33 @@ def says(text, chances=None):
 def b_is_good(request):
     shown_second = request["messages"][0]["content"].split("=== Response B")[1]
     return any(word in shown_second for word in tiny.GOOD)
+
+
+def responses_shown(text):
+    """By their letters."""
+    return dict(re.findall(r"=== Response (\w+) \w+ ===\n(.*?)\n=== end", text, re.DOTALL))
+
+
+def scores_goodness(request, _=None):
+    shown = responses_shown(request["messages"][0]["content"])
+    scores = {
+        name: 50 + 10 * sum((word in tiny.GOOD) - (word in tiny.BAD) for word in text.split())
+        for name, text in shown.items()
+    }
+    return says(json.dumps({"scores": scores}))
+
+
+def billed(respond, completion_tokens=2):
+    """`respond` with a count of tokens in each reply, and the list of those counts."""
+    usages = []
+
+    def with_usage(request, number):
+        status, body = respond(request, number)
+        usage = {"prompt_tokens": len(request["messages"][0]["content"]) // 4, "completion_tokens": completion_tokens}
+        usages.append(usage)
+        return status, body | {"usage": usage}
+
+    return with_usage, usages
 
 
 @contextmanager
