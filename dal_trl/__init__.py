@@ -6,6 +6,7 @@ from dal_trl._lazy import lazy_exports
 from dal_trl._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from dal_trl.data.groups import ResponseGroup as ResponseGroup
     from dal_trl.data.records import Pair as Pair
     from dal_trl.design.head.posterior import Posterior as Posterior
     from dal_trl.design.learner import DualActiveLearner as DualActiveLearner
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from dal_trl.people.person import PagePerson as PagePerson
     from dal_trl.people.person import Person as Person
     from dal_trl.policy.generation import BestOfNPolicy as BestOfNPolicy
+    from dal_trl.policy.remote import RemoteReward as RemoteReward
     from dal_trl.policy.reward import PessimisticReward as PessimisticReward
     from dal_trl.signals.base import ColumnSignal as ColumnSignal
     from dal_trl.signals.base import Signal as Signal
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from dal_trl.teachers.openai_judge import OpenAIJudge as OpenAIJudge
     from dal_trl.teachers.recorded import RecordedTeacher as RecordedTeacher
     from dal_trl.teachers.recorded import SimulatedTeacher as SimulatedTeacher
+    from dal_trl.teachers.reward_func import RewardFuncTeacher as RewardFuncTeacher
     from dal_trl.teachers.reward_model import RewardModelTeacher as RewardModelTeacher
     from dal_trl.trainer.config import ActiveRewardConfig as ActiveRewardConfig
     from dal_trl.trainer.trainer import ActiveRewardTrainer as ActiveRewardTrainer
@@ -36,16 +39,19 @@ if TYPE_CHECKING:
 __getattr__, __all__ = lazy_exports(
     __name__,
     {
+        "data.groups": ["ResponseGroup"],
         "data.records": ["Pair"],
         "design.learner": ["DualActiveLearner"],
         "design.policies.pessimism": ["best_of_n", "paper_radius"],
         "design.head.posterior": ["Posterior"],
         "online.reward": ["ActiveReward"],
         "policy.generation": ["BestOfNPolicy"],
+        "policy.remote": ["RemoteReward"],
         "policy.reward": ["PessimisticReward"],
         "signals.base": ["ColumnSignal", "Signal"],
         "signals.models": ["RatingSignal", "RewardModelSignal"],
         "signals.roster": ["load_signals"],
+        "teachers.reward_func": ["RewardFuncTeacher"],
         "teachers.reward_model": ["RewardModelTeacher"],
         "teachers.base": ["Teacher"],
         "people.person": ["PagePerson", "Person"],

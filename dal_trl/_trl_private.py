@@ -1,7 +1,14 @@
 """The one place that touches what TRL keeps private."""
 
 import inspect
+import re
+import sys
+import threading
 from typing import Any
+
+from dal_trl._threads import THREAD_NAME
+
+_COMPUTES_REWARDS = re.compile("calculate_rewards|score_completions")
 
 
 def drop_running_accuracy(trainer: Any) -> None:
@@ -17,7 +24,31 @@ def prompt_width_in_ppo() -> int | None:
     return int(frame.f_locals["context_length"]) if frame else None
 
 
-def is_evaluating(log_metric: Any) -> bool:
-    """A reward function is not told whether it is called in evaluation. Its `log_metric` belongs to the trainer."""
-    model = getattr(getattr(log_metric, "__self__", None), "model", None)
-    return model is not None and not model.training
+def calling_trainer(log_metric: Any = None) -> Any:
+    """The trainer that is computing its rewards, or None. A reward function is not told which, or in what mode.
+
+    Its `log_metric` belongs to it. Some trainers pass none, and a wrapper may keep it back, so the stack is searched
+    next. An `async` wrapper runs on a thread of its own, while the trainer waits on the main one.
+    """
+    if _is_trainer(owner := getattr(log_metric, "__self__", None)):
+        return owner
+    frames = [inspect.currentframe()]
+    if threading.current_thread().name != THREAD_NAME:
+        frames.append(sys._current_frames().get(threading.main_thread().ident or 0))
+    for frame in frames:
+        while frame:
+            if _COMPUTES_REWARDS.search(frame.f_code.co_name) and _is_trainer(owner := frame.f_locals.get("self")):
+                return owner
+            frame = frame.f_back
+    return None
+
+
+def rename_reward(trainer: Any, function: Any, name: str) -> None:
+    """The trainer logs each function under the name that it had at the start, even if another has the same."""
+    for place, one in enumerate(getattr(trainer, "reward_funcs", None) or []):
+        if one is function and hasattr(trainer, "reward_func_names"):
+            trainer.reward_func_names[place] = name
+
+
+def _is_trainer(candidate: Any) -> bool:
+    return all(hasattr(candidate, name) for name in ("model", "state", "accelerator"))

@@ -8,10 +8,13 @@ PUBLIC: dict[str, str] = {
     # Training a reward
     "ActiveRewardConfig": "",
     "ActiveRewardTrainer": "train evaluate dry_run save_model push_to_hub",
-    "ActiveReward": "__call__ prepare save_model close frozen",
+    "ActiveReward": "dry_run __call__ prepare save_model close frozen",
     # Teachers
     "Pair": "digest",
+    "RemoteReward": "",
+    "ResponseGroup": "",
     "Teacher": "kind trusted prepare answers can_answer questions",
+    "RewardFuncTeacher": "",
     "OpenAIJudge": "",
     "LocalJudge": "",
     "RewardModelTeacher": "",

@@ -1,7 +1,7 @@
 """GRPO against a reward. With `--teachers`, the reward goes on learning from the policy's own samples.
 
 accelerate launch -m recipes.grpo --config recipes/configs/grpo.yaml
-accelerate launch -m recipes.grpo --config recipes/configs/grpo.yaml --teachers teachers.yaml --cost_budget 200
+accelerate launch -m recipes.grpo --config recipes/configs/grpo.yaml --teachers teachers.yaml --ask_share 0.1
 """
 
 import os
@@ -19,6 +19,7 @@ class GrpoArguments(PolicyArguments):
     teachers: str | None = field(default=None, metadata={"help": "A YAML file. `reward_run` may then be any model."})
     label_budget: int | None = field(default=None, metadata={"help": "With teachers: the most labels to buy."})
     cost_budget: float | None = field(default=None, metadata={"help": "With teachers: the most to spend."})
+    ask_share: float | None = field(default=None, metadata={"help": "With teachers: the share of groups to ask."})
     wait: bool = field(default=False, metadata={"help": "With teachers: each step waits for their answers."})
 
 
@@ -26,7 +27,7 @@ def main() -> None:
     script, args, model = TrlParser((GrpoArguments, GRPOConfig, ModelConfig)).parse_args_and_config()
     terms = {"pessimism": script.pessimism, "length_weight": script.length_weight}
     if script.teachers:
-        budgets = {name: getattr(script, name) for name in ("label_budget", "cost_budget", "wait")}
+        budgets = {name: getattr(script, name) for name in ("label_budget", "cost_budget", "ask_share", "wait")}
         config = ActiveRewardConfig(os.path.join(args.output_dir, "reward"), use_cpu=args.use_cpu, **budgets)
         reward = ActiveReward(script.reward_run, config, script.teachers, **terms)
     else:

@@ -9,6 +9,7 @@ import pytest
 from dal_trl import PagePerson, PessimisticReward
 from dal_trl.people.page.server import PageServer
 from dal_trl.report.page import write_report
+from tests.fixtures.make_group_run import train_on_groups
 from tests.fixtures.make_more_runs import Paid, options, reward_of
 from tests.fixtures.make_pool_and_online_runs import LABEL_POOL, train_online
 from tests.fixtures.make_runs import PROBE, RUNS, train
@@ -82,3 +83,14 @@ def test_a_stored_online_run_opens_whole_and_can_be_continued(pool_and_online):
     train_online(30, first_seed=10)
     assert labels_of("online")[:20] == expected["labels"]
     assert len(labels_of("online")) == 30
+
+
+def test_a_stored_run_of_groups_opens_whole_and_can_be_continued(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "tests" / "fixtures" / "runs-v3-groups", tmp_path / "runs"))
+    expected = json.loads(Path("expected.json").read_text())["labels"]
+    assert labels_of("groups") == expected
+    assert "scored 3 of" in write_report(["groups"]).read_text()
+
+    assert train_on_groups(range(2)) == 0
+    assert train_on_groups([2]) == 6
+    assert labels_of("groups")[: len(expected)] == expected

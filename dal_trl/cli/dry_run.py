@@ -8,7 +8,7 @@ from dal_trl.cli.common import print_table
 def print_plan(plan: dict[str, Any]) -> None:
     print("A dry run: nobody was asked, and nothing was bought.\n")
     if plan["question"]:
-        _print_text("One pair, as a judge is asked about it", plan["question"])
+        _print_text("One question, as a judge is asked it", plan["question"])
     else:
         print("One pair, as a teacher sees it:\n")
         for title, text in zip(("Prompt", "Response A", "Response B"), plan["pair"].values(), strict=True):
@@ -19,8 +19,8 @@ def print_plan(plan: dict[str, Any]) -> None:
     )
     _print_figures("teacher", plan["teachers"], ("labels", "cost", "requests", "tokens"))
     if plan["signals"]:
-        print("\nSignals score each response once, outside the budget. Left to score:\n")
-        _print_figures("signal", plan["signals"], ("responses", "requests", "tokens"))
+        print("\nSignals score each response once. Those with a `price` count towards the budget. Left to score:\n")
+        _print_figures("signal", plan["signals"], ("responses", "cost", "requests", "tokens"))
     print("\nTokens are prompt tokens, estimated from a sample. A retry is one more request.")
     if (seconds := plan["feature_seconds"]) is not None:
         time = f"{seconds:.0f} seconds" if seconds < 120 else f"{seconds / 60:.0f} minutes"

@@ -77,17 +77,18 @@ def _label(args: argparse.Namespace) -> None:
     from dal_trl.report.wording import verdict
     from dal_trl.teachers.recorded import dataset_teachers
 
-    settings, found = (
-        RunSettings.of(args, goal="labels"),
-        read_pairs(args.source, replace(args.options, keeps_rows=True)),
-    )
+    settings = RunSettings.of(args, goal="labels")
+    teachers = load_teachers(args.teachers) if args.teachers else []
+    keeps_columns = any(teacher.takes_groups for teacher in teachers)
+    found = read_pairs(args.source, replace(args.options, keeps_rows=True, keeps_other_columns=keeps_columns))
     if not found.records:
         raise InputError(f"{args.file} holds no pair. See what is read from it with `dal-trl inspect`.")
     if found.records[0].tokens and not (found.records[0].pair.response_a or args.model_name_or_path):
         raise InputError("The pool holds token ids and no text. Give --model_name_or_path, to decode them.")
     _check_rows_fit(args.output or "", found.records)
     logger.info("%s", found.in_words())
-    check_teachers(teachers := load_teachers(args.teachers) if args.teachers else dataset_teachers(found.records))
+    teachers = teachers if args.teachers else dataset_teachers(found.records)
+    check_teachers(teachers)
     given = args.existing_labels and load_split(args.existing_labels, args.dataset_train_split)
     options = replace(args.options, checks_columns=False)
     existing = merge_existing(found.records, read_pairs(given, options).records) if given else []

@@ -5,6 +5,7 @@ from typing import Any
 
 from dal_trl.cli.common import Parser, print_json, print_table
 from dal_trl.ledger.schema import OUTSTANDING, PEOPLE_KINDS
+from dal_trl.ledger.signal_usage import signal_usage
 from dal_trl.ledger.store import Ledger
 from dal_trl.ledger.views import TALLIED, details, tally
 from dal_trl.people.places import read_places
@@ -28,7 +29,9 @@ def run(argv: list[str]) -> None:
         teachers, rounds, more = tally(ledger), ledger.last_round(), details(ledger)
         budgets = {name: ledger.setting(name) for name in ("label_budget", "cost_budget")}
         state, waiting_for = _state(ledger)
+        signals = signal_usage(ledger.run)
     total = {key: round(sum(row[key] for row in teachers.values()), 9) for key in TALLIED}
+    total["spent"] = round(total["spent"] + sum(usage["money"] for usage in signals.values()), 9)
     if args.json:
         print_json(
             {
@@ -38,6 +41,7 @@ def run(argv: list[str]) -> None:
                 **budgets,
                 **total,
                 "teachers": {name: row | more[name] for name, row in teachers.items()},
+                **({"signals": signals} if signals else {}),
             }
         )
         return
@@ -55,6 +59,9 @@ def run(argv: list[str]) -> None:
             ]
         )
     notes = [[f"{name}:", note] for name, about in more.items() for note in _notes(about)]
+    for name, usage in signals.items():
+        money = f"for {usage['money']:.6g}" if usage["money"] else "outside the budget, since it has no `price`"
+        notes.append([f"the signal {name}:", f"{_tokens(usage)}, {money}"])
     if notes:
         print()
         print_table(notes)
@@ -84,5 +91,9 @@ def _notes(about: dict[str, Any]) -> list[str]:
     if about["withdrawn"]:
         notes.append(f"{about['withdrawn']} labels withdrawn")
     if tokens := about["tokens"]:
-        notes.append(f"{tokens['prompt']} prompt tokens and {tokens['completion']} completion tokens used")
+        notes.append(_tokens(tokens))
     return notes
+
+
+def _tokens(used: dict[str, Any]) -> str:
+    return f"{used['prompt']} prompt tokens and {used['completion']} completion tokens used"

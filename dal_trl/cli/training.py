@@ -17,6 +17,7 @@ from dal_trl.data.formats.columns import ReadOptions
 from dal_trl.data.formats.rows import load_split
 from dal_trl.data.shapes.pairs import PairSet, hold_out_prompts, read_pairs
 from dal_trl.errors import DalError, InputError, is_out_of_memory
+from dal_trl.labelling.roster import load_teachers
 from dal_trl.report.standing import result_of
 from dal_trl.report.wording import verdict
 from dal_trl.trainer.config import ActiveRewardConfig
@@ -102,7 +103,9 @@ def _parse(argv: list[str]) -> tuple[DataArguments, ActiveRewardConfig, ModelCon
 
 
 def _build_trainer(data: DataArguments, args: ActiveRewardConfig, model: ModelConfig) -> ActiveRewardTrainer:
-    pool, held_out, existing = _read_data(data, args.max_pool_size, args.goal)
+    teachers = load_teachers(data.teachers) if data.teachers else None
+    keeps_columns = bool(data.signals) or any(teacher.takes_groups for teacher in teachers or [])
+    pool, held_out, existing = _read_data(data, args.max_pool_size, args.goal, keeps_columns)
     name = model.model_name_or_path
     if not os.path.isdir(name) and (os.path.isabs(name) or name.startswith(".")):
         raise InputError(f"There is no model folder {name}. Check the path.")
@@ -121,7 +124,7 @@ def _build_trainer(data: DataArguments, args: ActiveRewardConfig, model: ModelCo
             args=args,
             train_dataset=pool,
             eval_dataset=held_out,
-            teachers=data.teachers,
+            teachers=teachers,
             existing_labels=existing,
             signals=data.signals,
             quantization_config=get_quantization_config(model),
@@ -133,9 +136,11 @@ def _build_trainer(data: DataArguments, args: ActiveRewardConfig, model: ModelCo
         raise InputError(f"Training {name!r} cannot be set up: {error} Check the model and its flags.") from error
 
 
-def _read_data(data: DataArguments, stream_limit: int, goal: str) -> tuple[PairSet, PairSet | None, PairSet | None]:
+def _read_data(
+    data: DataArguments, stream_limit: int, goal: str, keeps_columns: bool
+) -> tuple[PairSet, PairSet | None, PairSet | None]:
     options = ReadOptions.from_flags(data.columns, data.encoding, data.answers, data.shape)
-    options = replace(options, keeps_other_columns=bool(data.signals), keeps_rows=goal == "labels")
+    options = replace(options, keeps_other_columns=keeps_columns, keeps_rows=goal == "labels")
 
     def read(name: str, split: str, config: str | None = None) -> PairSet:
         """--dataset_config and the check of --columns are for the pool's own dataset."""

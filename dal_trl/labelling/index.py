@@ -43,6 +43,8 @@ class RunIndex:
         self.teachers = list(teachers)
         self.entries = entries
         self.grows = grows
+        for teacher in teachers:
+            teacher.size_up(pool)
         earlier_names = [name for entry in entries for name in (entry.teacher, entry.answered_by) if name]
         self.names = list(dict.fromkeys([*(teacher.name for teacher in teachers), *earlier_names]))
         self.teacher_index = {name: index for index, name in enumerate(self.names)}

@@ -6,30 +6,26 @@ from typing import Any
 
 import numpy as np
 
+from dal_trl.data.groups import ResponseGroup
 from dal_trl.data.pair_pool import PairPool
 from dal_trl.data.records import Pair, shown_texts
 from dal_trl.labelling.buying.budgets import label_limit, labels_left
+from dal_trl.labelling.choosing.groups import question_cost, typical_questions
 from dal_trl.labelling.index import RunIndex
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.ledger.schema import Entry
 from dal_trl.teachers.base import Teacher
+from dal_trl.teachers.price import about_tokens
 
-# Tokens are counted on this many pairs, and estimated from characters where there is no tokenizer.
+# Tokens are counted on this many pairs.
 SAMPLED_PAIRS = 200
-CHARACTERS_PER_TOKEN = 4
 
 CountTokens = Callable[[list[str]], int]
 
 
-def about_tokens(texts: list[str]) -> int:
-    return sum(map(len, texts)) // CHARACTERS_PER_TOKEN
-
-
-def requests(
-    ask: Callable[[Pair], list[str]], some: Sequence[Pair], count: int, tokens: CountTokens
-) -> dict[str, int]:
-    """For `count` pairs like `some`."""
-    texts = [text for pair in some for text in ask(pair)]
+def requests(ask: Callable[[Any], list[str]], some: Sequence[Any], count: int, tokens: CountTokens) -> dict[str, int]:
+    """For `count` questions like `some`."""
+    texts = [text for question in some for text in ask(question)]
     totals = {"requests": len(texts), "tokens": tokens(texts) if texts else 0}
     return {name: round(count * total / max(len(some), 1)) for name, total in totals.items()}
 
@@ -51,11 +47,26 @@ def plan_of_run(
     places = np.random.default_rng(0).choice(pool.pair_count, min(pool.pair_count, SAMPLED_PAIRS), replace=False)
     pairs = [pool.at(place).pair for place in places.tolist()]
     plan: dict[str, Any] = {"pairs": pool.pair_count, "labels_bought": len(committed), "teachers": {}, "signals": {}}
+    texts: list[str] = []
     for teacher, supply in zip(teachers, labels_left(index, settings.repeats), strict=False):
-        affordable = money / teacher.cost + 1e-9 if teacher.cost else math.inf
+        some: Sequence[Pair | ResponseGroup] = pairs
+        if teacher.takes_groups:
+            some = typical_questions(teacher, pool)
+            supply = _groups_left(teacher, index)
+        cost = question_cost(teacher, pool)
+        affordable = money / cost + 1e-9 if cost else math.inf
         most = max(int(min(labels, supply, affordable)), 0)
-        figures = {"kind": teacher.kind, "labels": most, "cost": most * teacher.cost}
-        plan["teachers"][teacher.name] = figures | requests(teacher.questions, pairs, most, tokens)
-    question = next((texts[0] for teacher in teachers if (texts := teacher.questions(pairs[0]))), None)
+        figures = {"kind": teacher.kind, "labels": most, "cost": most * cost}
+        plan["teachers"][teacher.name] = figures | requests(teacher.requests_about, some, most, tokens)
+        texts += teacher.requests_about(some[0])
+    question = texts[0] if texts else None
     shown = dict(zip(("prompt", "response_a", "response_b"), shown_texts(pairs[0]), strict=True))
     return plan | {"pair": shown, "question": question, "feature_seconds": None}
+
+
+def _groups_left(teacher: Teacher, index: RunIndex) -> float:
+    """About how many questions would cover the pairs that it has not been asked about."""
+    sizes = [index.pool.sizes[row] for row in teacher.rows_in(index.pool)]
+    needed = sum(math.ceil(math.comb(size, 2) / math.comb(int(min(size, teacher.group_size)), 2)) for size in sizes)
+    asked = sum(entry.is_committed and entry.teacher == teacher.name for entry in index.entries)
+    return min(needed, math.inf if teacher.capacity is None else teacher.capacity) - asked

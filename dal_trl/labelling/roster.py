@@ -12,6 +12,7 @@ from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.local_judge import LocalJudge
 from dal_trl.teachers.openai_judge import OpenAIJudge
 from dal_trl.teachers.recorded import RecordedTeacher, SimulatedTeacher
+from dal_trl.teachers.reward_func import RewardFuncTeacher
 from dal_trl.teachers.reward_model import RewardModelTeacher
 
 
@@ -20,7 +21,7 @@ class _NamedFunction(Teacher):
         super().__init__(name, named_function(function, f"Teacher {name!r}"), **terms)
 
 
-_JUDGES = (LocalJudge, OpenAIJudge, RewardModelTeacher, _NamedFunction)
+_JUDGES = (LocalJudge, OpenAIJudge, RewardFuncTeacher, RewardModelTeacher, _NamedFunction)
 KINDS: dict[str, type[Teacher]] = {
     kind.kind: kind for kind in (*_JUDGES, Person, PagePerson, LabelStudioPerson, RecordedTeacher, SimulatedTeacher)
 }

@@ -12,11 +12,13 @@ from dal_trl.data.pair_pool import PairPool
 from dal_trl.design.group import Group
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.errors import InputError, TeacherError
+from dal_trl.labelling.buying.background import Unattended
 from dal_trl.labelling.buying.buyer import Buyer, News
 from dal_trl.labelling.buying.reconcile import Opening
 from dal_trl.labelling.buying.tallies import Tallies
 from dal_trl.labelling.choosing.batching import RoundLimits
 from dal_trl.labelling.choosing.chooser import Chooser, Features
+from dal_trl.labelling.choosing.groups import question_cost
 from dal_trl.labelling.existing import ExistingLabel, own_labels
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.labelling.state import RunState
@@ -48,7 +50,7 @@ class Run:
         group: Group | None = None,
         worthless: Sequence[int] = (),
         tells_accuracy: bool = False,
-        is_unattended: bool = False,
+        unattended: Unattended | None = None,
     ) -> None:
         self.settings = settings
         self.pool = pool
@@ -58,7 +60,7 @@ class Run:
         # For the pool's labels, a teacher may tell apart what the model cannot.
         self._worthless = _rows_with_one_text(pool) if settings.goal == "labels" else worthless
         self._tells_accuracy = tells_accuracy
-        self._is_unattended = is_unattended
+        self._unattended = unattended
         self._buyer: Buyer | None = None
         self._chooser: Chooser | None = None
         self._features = Features(z=None)
@@ -79,7 +81,7 @@ class Run:
             logger.info("The pool's own %d labels count as a free judge's, whose worth is learned.", len(own))
             existing = [*existing, *own]
         opening = Opening(existing, clusters or {}, trust or {})
-        self._buyer = Buyer(self.settings, self.pool, self._teachers, self.group, opening, self._is_unattended)
+        self._buyer = Buyer(self.settings, self.pool, self._teachers, self.group, opening, self._unattended)
         if self.settings.max_error is not None and not self.buyer.books.can_ask_someone_trusted:
             raise InputError(
                 "`max_error` is a promise about what trusted teachers would say. Name one: --trusted NAME."
@@ -93,6 +95,7 @@ class Run:
     def start(self, z: Any, prior_mean: Any = None, feature_scale: Any = None, signal_columns: Any = None) -> None:
         """Make the learner. The arguments are `DualActiveLearner`'s, and `z` has a row for each pair of the pool."""
         self._features = Features(z, prior_mean, feature_scale, signal_columns)
+        self.buyer.read_bills()  # the signals among the features may have been paid for
         self._start_chooser()
 
     def close(self) -> None:
@@ -183,7 +186,14 @@ class Run:
             return False
         before_selecting()
         smallest_batches = {index: buyer.smallest_batch(person) for index, person in buyer.people.items()}
-        limits = RoundLimits(buyer.labels_left, buyer.money_left, smallest_batches, buyer.busy_teachers(), left_out)
+        limits = RoundLimits(
+            labels=buyer.labels_left,
+            money=buyer.money_left,
+            smallest_batches=smallest_batches,
+            questions_left=buyer.questions_left(),
+            busy=buyer.busy_teachers(),
+            left_out=[*left_out, *buyer.priced_out()],
+        )
         queries = self.chooser.choose(limits)
         if queries:
             buyer.open_round(queries)
@@ -249,8 +259,8 @@ class Run:
 
     def _log_if_under_budget(self) -> None:
         is_expected = self.settings.pool_grows or self.settings.max_error is not None
-        has_money = self.buyer.money_left >= max(teacher.cost for teacher in self._teachers)
-        if has_money and not is_expected and not self._has_logged_under_budget:
+        has_money = self.buyer.money_left >= max(question_cost(teacher, self.pool) for teacher in self._teachers)
+        if has_money and not self.buyer.priced_out() and not is_expected and not self._has_logged_under_budget:
             self._has_logged_under_budget = True
             logger.warning("Stopping under budget: no teacher who is worth asking can answer any pair left.")
 

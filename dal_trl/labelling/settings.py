@@ -41,6 +41,7 @@ class RunSettings:
     max_error: float | None = None
     min_confidence: float = 0.5
     pool_grows: bool = False
+    ask_share: float | None = None
 
     @staticmethod
     def of(args: Any, **changes: Any) -> "RunSettings":
@@ -54,6 +55,8 @@ class RunSettings:
         if self.max_error is not None:
             check_max_error(self.max_error, self.goal, self.strategy, self.repeats, self.tune not in (None, "head"))
         given_precision(self.prior_precision)
+        if self.ask_share is not None and (isinstance(self.ask_share, str) or not 0 < self.ask_share <= 1):
+            raise InputError(f"`ask_share` is a share of the groups, above 0 and at most 1; got {self.ask_share!r}.")
         check_choice("repeats", self.repeats, REPEATS)
         check_numbers(self, {"label_budget": 1, "query_size": 1, "num_categories": 1, "initial_design": 0}, whole=True)
         check_numbers(self, {"cost_budget": 0, "poll_seconds": 0}, whole=False)

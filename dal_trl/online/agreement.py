@@ -37,6 +37,9 @@ class HeldOutAgreement:
     def figures(self) -> dict[str, float]:
         return {"foresight": fmean(self._hits)} if len(self._hits) >= FEWEST_TO_TELL else {}
 
+    def with_the_trusted(self) -> float | None:
+        return fmean(self._of_trusted) if len(self._of_trusted) >= FEWEST_TO_TELL else None
+
     def warn_if_at_chance(self) -> None:
         if len(self._hits) < FEWEST_TO_WARN:
             return

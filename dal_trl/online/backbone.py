@@ -111,6 +111,7 @@ def _is_run(name: Any) -> bool:
 def _from_base(source: Any, args: ActiveRewardConfig, tokenizer: Any, signals: Signals) -> Backbone:
     args = copy.copy(args)
     args.tune = "head"
+    args.deepspeed_plugin = None  # the engine is the policy's, and would have this model loaded in shards
     if isinstance(args.readout, Unset):
         args.readout = "middle"
     if isinstance(source, torch.nn.Module):

@@ -2,6 +2,7 @@
 
 # With no label to begin from, this share of the budget is spent at once.
 FIRST_SHARE = 0.2
+ROUNDING = 1e-6
 
 
 class Pace:
@@ -23,3 +24,18 @@ class Pace:
             self._share += (1 - self._share) * (step - self._last_step) / (steps - self._last_step)
         self._last_step = step
         return self._share
+
+
+class Allowance:
+    """Whole numbers that add up to a `share` of the counts so far. With `starts_at_once`, that is rounded up."""
+
+    def __init__(self, share: float, starts_at_once: bool = False) -> None:
+        self.share = share
+        self._owed = 1 - 2 * ROUNDING if starts_at_once else 0.0
+
+    def take(self, count: int, had_already: int = 0) -> int:
+        """Less those that are `had_already`. One too many of those is made up for next time."""
+        self._owed = max(self._owed + self.share * count - had_already, -1.0)
+        whole = max(int(self._owed + ROUNDING), 0)
+        self._owed -= whole
+        return whole

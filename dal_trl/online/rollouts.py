@@ -12,18 +12,22 @@ from dal_trl.data.pair_pool import ALL_PAIRS_UP_TO, NEIGHBOURS
 from dal_trl.data.records import Pair, digest
 from dal_trl.data.shapes.cells import name_cell
 from dal_trl.design.arrays import Array
-from dal_trl.policy.reward import Readings
+from dal_trl.policy.readings import Readings
 from dal_trl.signals.base import Sample
 
-# So many of the latest rollouts are on offer to the teachers.
+# So many of the latest rollouts are on offer to the teachers, or all of one batch if that has more.
 MOST_KEPT = 1024
 
 
 @dataclass(frozen=True)
 class Rollout:
+    """`reward` is what the head gave it when it was scored. `group` keeps apart groups that only share an opening."""
+
     sample: Sample
     state: Tensor
     scores: Array
+    reward: float = 0.0
+    group: str = ""
 
 
 @dataclass(frozen=True)
@@ -32,18 +36,23 @@ class RolloutPair:
     sides: tuple[Rollout, Rollout]
 
 
-def rollouts_in(readings: Readings) -> list[Rollout]:
+def rollouts_in(readings: Readings, rewards: Sequence[float] = ()) -> list[Rollout]:
     """Each owns its features, so that keeping one does not keep its batch."""
-    rows = zip(readings.samples, readings.states, readings.scores, strict=True)
-    return [Rollout(sample, state.clone(), scores.copy()) for sample, state, scores in rows]
+    rows = zip(
+        readings.samples, readings.states, readings.scores, rewards or [0.0] * len(readings.samples), strict=True
+    )
+    return [Rollout(sample, state.clone(), scores.copy(), reward) for sample, state, scores, reward in rows]
 
 
 def readings_of(pairs: Sequence[RolloutPair]) -> Readings:
     """Of each pair's a and then its b."""
-    sides = [side for one in pairs for side in one.sides]
-    states = torch.stack([side.state for side in sides])
-    scores = np.stack([side.scores for side in sides])
-    return Readings([side.sample for side in sides], states, scores)
+    return readings_of_rollouts([side for one in pairs for side in one.sides])
+
+
+def readings_of_rollouts(rollouts: Sequence[Rollout]) -> Readings:
+    states = torch.stack([rollout.state for rollout in rollouts])
+    scores = np.stack([rollout.scores for rollout in rollouts])
+    return Readings([rollout.sample for rollout in rollouts], states, scores)
 
 
 class RecentRollouts:
@@ -55,14 +64,14 @@ class RecentRollouts:
     def __len__(self) -> int:
         return sum(map(len, self._groups.values()))
 
-    def add(self, rollouts: Iterable[Rollout]) -> None:
+    def add(self, rollouts: Sequence[Rollout]) -> None:
         for rollout in rollouts:
-            key = digest([rollout.sample.prompt, rollout.sample.template])
+            key = rollout.group or digest([rollout.sample.prompt, rollout.sample.template])
             # Taken out and put back, so that the groups stay in the order of their latest rollouts.
             group = self._groups.pop(key, {})
             self._groups[key] = group
             group[digest(rollout.sample.completion)] = rollout
-        for _ in range(len(self) - MOST_KEPT):
+        for _ in range(len(self) - max(MOST_KEPT, len(rollouts))):
             oldest = next(iter(self._groups))
             self._groups[oldest].pop(next(iter(self._groups[oldest])))
             if not self._groups[oldest]:
@@ -82,6 +91,23 @@ class RecentRollouts:
                 chosen = (sorted([names[at], names[(at + step) % len(names)]]) for at, step in ring)
             found += [_paired(digest([key, a, b]), group[a], group[b]) for a, b in chosen]
         return found
+
+
+class RecentPrompts:
+    """Tells whether rollouts give teachers anything to compare. It holds only digests."""
+
+    def __init__(self) -> None:
+        self._responses: dict[str, str] = {}
+
+    def add(self, rollouts: Sequence[Rollout]) -> bool:
+        """Whether one of them differs from another response to its prompt, in this batch or a recent one."""
+        has_a_choice = False
+        for rollout in rollouts:
+            response = digest(rollout.sample.completion)
+            has_a_choice |= self._responses.setdefault(digest(rollout.sample.prompt), response) != response
+        for prompt in list(self._responses)[:-MOST_KEPT]:
+            del self._responses[prompt]
+        return has_a_choice
 
 
 def _paired(pair_id: str, a: Rollout, b: Rollout) -> RolloutPair:

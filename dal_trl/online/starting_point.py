@@ -1,8 +1,7 @@
 """What a reward goes on from: its own ledger, and the labels or the head of a saved run."""
 
-import copy
 import logging
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -10,10 +9,11 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
+from dal_trl.data.pair_pool import set_id_of
 from dal_trl.data.records import Pair
 from dal_trl.errors import InputError
 from dal_trl.labelling.existing import ExistingLabel
-from dal_trl.ledger.schema import LEDGER_FILE, PEOPLE_KINDS
+from dal_trl.ledger.schema import LEDGER_FILE, PEOPLE_KINDS, RELEASED, Entry
 from dal_trl.ledger.store import Ledger
 from dal_trl.online.rollouts import RolloutPair, rollouts_in
 from dal_trl.policy.reward import PessimisticReward
@@ -21,6 +21,9 @@ from dal_trl.signals.base import Sample, Signal
 from dal_trl.signals.scoring import ScoreStore, scores_of
 
 logger = logging.getLogger(__name__)
+
+# The head learns from so many of the latest judged groups. It follows the policy, and a fit's cost stays level.
+MOST_GROUPS_LEARNED = 128
 
 
 class StartingPoint:
@@ -30,6 +33,7 @@ class StartingPoint:
         head: what the prior is centred on.
         labels, trust: the saved run's, which are free.
         pairs: by id, with their features.
+        groups: the ids of the groups that those pairs are from, oldest first.
     """
 
     def __init__(self, folder: Path, head: Tensor | None, reward: PessimisticReward, saved: Path | None) -> None:
@@ -38,15 +42,16 @@ class StartingPoint:
         self.labels: list[ExistingLabel] = []
         self.trust: dict[str, bool] = {}
         self._kept: set[str] = set()
+        self.groups: list[str] = []
         asked: dict[str, Pair] = {}
         if saved and saved.resolve() != folder.resolve():
             with Ledger(saved) as ledger:
-                asked |= ledger.pairs()
+                asked |= self._pairs_to_learn_from(ledger)
                 self.labels = _labels_in(ledger)
                 self.trust = _trust_in(ledger)
         if (folder / LEDGER_FILE).is_file():
             with Ledger(folder) as ledger:
-                asked |= ledger.pairs()
+                asked |= self._pairs_to_learn_from(ledger)
         self.pairs = self._with_features(list(asked.values()), reward, saved) if asked else {}
 
     def keep_scores(self, signals: Sequence[Signal], pairs: Sequence[RolloutPair]) -> None:
@@ -56,13 +61,23 @@ class StartingPoint:
             with closing(ScoreStore(self.folder)) as store:
                 store.keep(signal, {side.sample.key: float(side.scores[column]) for side in sides})
 
+    def _pairs_to_learn_from(self, ledger: Ledger) -> dict[str, Pair]:
+        """Every pair that was asked about on its own, and those of the latest groups that were answered."""
+        people = _people_in(ledger)
+        entries = [entry for entry in ledger.entries() if is_worth_holding(entry, people)]
+        answered = [set_id_of(entry.pair_id) for entry in entries if entry.is_about_a_group and entry.is_label]
+        latest = answered[-MOST_GROUPS_LEARNED:]
+        self.groups += latest
+        kept_groups = set(latest)
+        ids = [one.pair_id for one in entries if not one.members or set_id_of(one.pair_id) in kept_groups]
+        pairs = ledger.pairs(ids)
+        return {pair_id: pairs[pair_id] for pair_id in ids}
+
     def _with_features(
         self, pairs: list[Pair], reward: PessimisticReward, saved: Path | None
     ) -> dict[str, RolloutPair]:
         """The signals' scores come from where they were stored, since a function may need columns that are gone."""
-        model_alone = copy.copy(reward)
-        model_alone.signals = []
-        readings = model_alone.read(
+        readings = reward.read_by_the_model(
             [pair.prompt for pair in pairs for _ in "ab"],
             [response for pair in pairs for response in (pair.response_a, pair.response_b)],
             templates=[pair.template for pair in pairs for _ in "ab"],
@@ -86,11 +101,19 @@ class StartingPoint:
         return [found.get(sample.key, np.nan) for sample in samples]
 
 
+def is_worth_holding(entry: Entry, people: Container[str]) -> bool:
+    """A pair whose judge failed on it is let go. A person may still answer a task that was taken back."""
+    return entry.status != RELEASED or entry.teacher in people
+
+
+def _people_in(ledger: Ledger) -> list[str]:
+    return [name for name, terms in ledger.setting("teachers", {}).items() if terms["kind"] in PEOPLE_KINDS]
+
+
 def _labels_in(ledger: Ledger) -> list[ExistingLabel]:
     labels = [entry for entry in ledger.entries() if entry.is_label]
     return [ExistingLabel(one.pair_id, one.answered_by, one.preference or 0.0, one.weight) for one in labels]
 
 
 def _trust_in(ledger: Ledger) -> dict[str, bool]:
-    people = [name for name, terms in ledger.setting("teachers", {}).items() if terms["kind"] in PEOPLE_KINDS]
-    return dict.fromkeys(people, True) | ledger.setting("trusted", {})
+    return dict.fromkeys(_people_in(ledger), True) | ledger.setting("trusted", {})

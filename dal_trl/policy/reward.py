@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,7 @@ from dal_trl._files import PathLike
 from dal_trl.data.formats.columns import tidy
 from dal_trl.data.records import Text
 from dal_trl.data.shapes.beside import OWN, one_each
-from dal_trl.data.shapes.cells import name_cell, template_cells
-from dal_trl.design.arrays import Array
+from dal_trl.data.shapes.cells import template_cells
 from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.policies.pessimism import DEFAULT_PESSIMISM, best_of_n, check_pessimism, paper_radius
 from dal_trl.errors import InputError
@@ -26,8 +26,11 @@ from dal_trl.features.encoding import Template, TextEncoder
 from dal_trl.features.probe import check_probe
 from dal_trl.models.readout import Readout
 from dal_trl.models.saved_model import load_reward_model
+from dal_trl.models.sharding import built_whole
 from dal_trl.policy.bound import LowerBound
 from dal_trl.policy.ppo import PpoRewardModel, check_same_tokenizer
+from dal_trl.policy.readings import Readings
+from dal_trl.policy.tolerant import TolerantReader
 from dal_trl.signals.base import Sample
 from dal_trl.signals.columns import SignalColumns
 from dal_trl.signals.roster import Signals, restored
@@ -47,24 +50,6 @@ class Rewards:
     mean: Tensor
     std: Tensor
     lower: Tensor
-
-
-@dataclass(frozen=True)
-class Readings:
-    """Responses as a reward sees them: the model's `states` [n, h], and the signals' `scores` [n, s], NaN for None."""
-
-    samples: list[Sample]
-    states: Tensor
-    scores: Array
-
-    def at(self, places: list[int]) -> "Readings":
-        return Readings([self.samples[place] for place in places], self.states[places], self.scores[places])
-
-    def features(self, columns: SignalColumns | None) -> Tensor:
-        if columns is None:
-            return self.states
-        own = columns.of(self.scores, [name_cell(sample.columns.get("category")) for sample in self.samples])
-        return torch.cat([self.states, torch.from_numpy(own).float()], dim=1)
 
 
 class PessimisticReward:
@@ -99,8 +84,10 @@ class PessimisticReward:
             logger.warning("This model has no length term, so `length_weight` changes nothing.")
         self.signals = restored(posterior.metadata.get("signals", {"specs": []})["specs"], signals, is_local=True)
         self.scores = ScoreStore(None)
-        for signal in self.signals:
-            signal.prepare()
+        with built_whole():
+            for signal in self.signals:
+                signal.prepare()
+        self._loading: dict[str, Any] | None = None
         self.set_posterior(posterior)
 
     @classmethod
@@ -119,7 +106,8 @@ class PessimisticReward:
         **model_kwargs: Any,
     ) -> "PessimisticReward":
         """`folder` may be a hub name. `pessimism="paper"` takes the paper's radius, from `c1`, `c2` and `delta`."""
-        model, tokenizer, posterior = load_reward_model(folder, device, **model_kwargs)
+        with built_whole():
+            model, tokenizer, posterior = load_reward_model(folder, device, **model_kwargs)
         check_probe(model, posterior.metadata.get("probe"), folder)
         radius = paper_radius(posterior, c1, c2, delta) if pessimism == "paper" else pessimism
         is_local = os.path.isdir(folder)
@@ -127,10 +115,26 @@ class PessimisticReward:
         reward = cls(model, tokenizer, posterior, radius, scope, length_weight, **({"signals": own} if own else {}))  # type: ignore[arg-type]
         if is_local and any(signal.kind == "openai" for signal in own) and os.access(folder, os.W_OK):
             reward.scores = ScoreStore(Path(folder))  # paid ratings join the run's, and are never bought twice
+        source = os.path.abspath(folder) if is_local else folder
+        reward._loading = {"folder": source, "signals": signals, **model_kwargs}
         return reward
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """One that was loaded is pickled as where it came from, and is loaded again onto that process's device."""
+        if self._loading is None:
+            return super().__reduce_ex__(protocol)
+        terms: dict[str, Any] = {"pessimism": self.pessimism, "scope": self.scope, "length_weight": self.length_weight}
+        return partial(type(self).from_pretrained, **self._loading, **terms), ()
+
+    def __copy__(self) -> "PessimisticReward":
+        """On the same model. It keeps its head when the original is given another."""
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
 
     def set_posterior(self, posterior: Posterior) -> None:
         """Score with another head on the same model and signals."""
+        self._loading = None  # it is no longer the reward that was saved
         self._columns = SignalColumns(**posterior.metadata["signals"]["columns"]) if self.signals else None
         self._kept = torch.ones(len(posterior.theta), device="cpu")
         self._kept[self.embedder.width - 1] = self.length_weight if Readout.of(self.model.config).length_term else 1
@@ -142,6 +146,17 @@ class PessimisticReward:
 
     def read(self, prompts: Sequence[Text], completions: Sequence[Text], **template: Any) -> Readings:
         """With the text formatted as in training. `fitted(place, tokens)` may cut or refuse each text."""
+        readings = self.read_by_the_model(prompts, completions, **template)
+        scores = [scores_of(signal, readings.samples, self.scores) for signal in self.signals]
+        return replace(readings, scores=np.column_stack([readings.scores, *scores]))
+
+    @property
+    def width(self) -> int:
+        """Of the model's features."""
+        return self.embedder.width
+
+    def read_by_the_model(self, prompts: Sequence[Text], completions: Sequence[Text], **template: Any) -> Readings:
+        """As `read`, without the signals."""
         if isinstance(prompts, str) or isinstance(completions, str) or len(prompts) != len(completions):
             raise InputError("Give a list of prompts and a list of completions, of the same length.")
         fitted, rows = template.pop("fitted", lambda _, text: text), _rows(template.pop("columns", None), len(prompts))
@@ -153,19 +168,22 @@ class PessimisticReward:
             Sample(form(prompt, "user"), form(completion, "assistant"), settings, row, _own(row, own), self.tokenizer)
             for prompt, completion, settings, row, own in zip(prompts, completions, templates, rows, owns, strict=True)
         ]
-        scores = [scores_of(signal, samples, self.scores) for signal in self.signals]
-        return Readings(samples, states, np.column_stack([np.empty((len(samples), 0)), *scores]))
+        return Readings(samples, states, np.empty((len(samples), 0)))
+
+    def features_of(self, readings: Readings) -> Tensor:
+        return readings.features(self._columns) * self._kept
 
     def features(self, prompts: Sequence[Text], completions: Sequence[Text], **template: Any) -> Tensor:
         """[n, d]."""
-        return self.read(prompts, completions, **template).features(self._columns) * self._kept
+        return self.features_of(self.read(prompts, completions, **template))
 
     def rewards(self, prompts: Sequence[Text], completions: Sequence[Text], **template: Any) -> Rewards:
         """The bound per response, whatever the scope."""
         return self.rewards_of(self.read(prompts, completions, **template))
 
     def rewards_of(self, readings: Readings) -> Rewards:
-        features, reference = readings.features(self._columns) * self._kept, self.posterior.reference
+        features = self.features_of(readings)
+        reference = self.posterior.reference
         mean = self.posterior.mean(features).float()
         std = self.posterior.std(features if reference is None else features - reference).float()
         return Rewards(mean, std, mean - self.pessimism * std)
@@ -206,18 +224,7 @@ class PessimisticReward:
 
         The dataset's `tools` and `chat_template_kwargs` columns are followed, as in training.
         """
-        bound = self._bound(scope, momentum)
-
-        def pessimistic_reward(prompts: Sequence[Text], completions: Sequence[Text], **kwargs: Any) -> list[float]:
-            features = self.features(prompts, completions, **from_trainer(len(prompts), kwargs), **template)
-            bound.follow(features)
-            mean, std, lower = bound(features)
-            if log_metric := kwargs.get("log_metric"):
-                log_metric("pessimistic_reward/mean", float(mean.mean()))
-                log_metric("pessimistic_reward/std", float(std.mean()))
-            return lower.tolist()
-
-        return pessimistic_reward
+        return RewardFunction(self, self._bound(scope, momentum), template)
 
     def as_ppo_model(
         self, policy_tokenizer: Any = None, scope: str | None = None, momentum: float = DEFAULT_MOMENTUM
@@ -235,6 +242,30 @@ class PessimisticReward:
     def _bound(self, scope: str | None, momentum: float) -> LowerBound:
         check_pessimism(self.pessimism, scope or self.scope)
         return LowerBound(self.posterior, self.pessimism, scope or self.scope, momentum)
+
+
+class RewardFunction:
+    """What `as_reward_func` gives. It is a class so that it can be pickled."""
+
+    def __init__(self, reward: PessimisticReward, bound: LowerBound, template: dict[str, Any]) -> None:
+        self.__name__ = "pessimistic_reward"
+        self._reward = reward
+        self._bound = bound
+        self._template = template
+        self._reader = TolerantReader()
+
+    def __call__(self, prompts: Sequence[Text], completions: Sequence[Text], **kwargs: Any) -> list[float]:
+        given = from_trainer(len(prompts), kwargs) | self._template
+        readable = self._reader.read(self._reward, prompts, completions, **given)
+        features = self._reward.features_of(readable.readings)
+        if not readable.places:
+            return readable.for_all([], prompts)
+        self._bound.follow(features)
+        mean, std, lower = self._bound(features)
+        if log_metric := kwargs.get("log_metric"):
+            log_metric("pessimistic_reward/mean", float(mean.mean()))
+            log_metric("pessimistic_reward/std", float(std.mean()))
+        return readable.for_all(lower.tolist(), prompts)
 
 
 def from_trainer(count: int, given: Mapping[str, Any]) -> dict[str, Any]:

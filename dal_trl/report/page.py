@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from dal_trl._files import PathLike, write_text
 from dal_trl.data.records import shown_texts
 from dal_trl.evaluation.metrics import hits
+from dal_trl.ledger.schema import LEDGER_FILE
 from dal_trl.ledger.store import Ledger
 from dal_trl.report import plots
 from dal_trl.report.results import Estimate, OnlineResult, RunResult, TrainingResult
@@ -18,7 +19,12 @@ from dal_trl.report.wording import busiest, readout_in_words, verdict
 
 REPORT_FILE = "report.html"
 MOST_LISTED = 30
-ONLINE_FIGURES = {"spend": "spent", "doubt": "standard deviation of a reward", "foresight": "answers foreseen"}
+ONLINE_FIGURES = {
+    "spend": "spent",
+    "doubt": "standard deviation of a reward",
+    "foresight": "answers foreseen",
+    "head_trust": "trust in the head",
+}
 
 
 def write_report(runs: Sequence[PathLike], output: PathLike | None = None) -> Path:
@@ -41,6 +47,7 @@ def write_report(runs: Sequence[PathLike], output: PathLike | None = None) -> Pa
         signals=result.model.signals if result.model else None,
         curves=_curves(results),
         online=_online_figures(result.online) if result.online else {},
+        examples=_examples(runs[0]) if result.online else {},
         verdict=verdict(result),
         teachers=busiest(labelling.teachers, MOST_LISTED),
         plotted=len(teachers),
@@ -88,6 +95,14 @@ def _curves(results: dict[str, RunResult]) -> dict[str, str]:
         for y, title in (("eval_accuracy", "accuracy"), ("eval_log_loss", "log-loss"))
         for x in (["labels"] if spend_is_labels else ["labels", "spend"])
     }
+
+
+def _examples(run: PathLike) -> dict[str, Any]:
+    """They hold users' text, so they are in the ledger and not in the summary."""
+    if not Path(run, LEDGER_FILE).is_file():
+        return {}
+    with Ledger(run) as ledger:
+        return ledger.setting("examples", {})
 
 
 def _online_figures(result: OnlineResult) -> dict[str, str]:

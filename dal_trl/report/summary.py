@@ -88,7 +88,7 @@ def labelling_of(state: RunState, status: str) -> Labelling:
         labels=len(state.chooser.labels),
         labels_bought=state.books.tallies.bought,
         labels_digest=labels_digest(state.ledger.entries),
-        spend=state.books.tallies.spend,
+        spend=round(state.books.tallies.spend + state.ledger.side_spend, 12),
         pool_pairs=state.books.index.pool.pair_count,
         clusters=state.ledger.clusters,
         prior_precision=state.chooser.learner.prior_precision,

@@ -28,6 +28,8 @@ ONLY_AGREEMENT = (
     "With no gold and nobody trusted, the ratings measure only agreement: teachers who are wrong together rate best. "
     "Name whom to follow with --trusted, or add a `gold` column."
 )
+# Below this trust in the head, a policy learns mostly from the groups that were paid for.
+RAISE_ASK_SHARE_BELOW = 0.25
 
 
 def readout_in_words(readout: dict[str, Any] | None) -> str:
@@ -205,6 +207,8 @@ def _held_out_accuracy(training: TrainingResult, accuracy: float, labels: int) -
 
 
 def _held_out_agreement(online: OnlineResult, labelling: Labelling) -> str:
+    if online.online and "head_trust" in online.online[-1]:
+        return _judged_groups(online.online[-1])
     words = f"The reward learned from {labelling.labels} labels while the policy trained."
     share = online.online[-1].get("foresight") if online.online else None
     if share is None:
@@ -212,6 +216,18 @@ def _held_out_agreement(online: OnlineResult, labelling: Labelling) -> str:
     words += f" It foresaw {share:.0%} of the latest answers before it learned from them."
     if share <= 0.5:
         words += " That is no better than chance, so the policy is ahead of the labels."
+    return words
+
+
+def _judged_groups(figures: dict[str, Any]) -> str:
+    judged = figures["judged_groups"]
+    saved = 1 - judged / max(figures["groups"], 1)
+    words = f"Teachers scored {judged} of the policy's {figures['groups']} groups, so {saved:.0%} were not paid for."
+    words += f" At the end, the head was trusted with {figures['head_trust']:.0%} of the groups that were not scored."
+    if saved > 0 and figures["head_trust"] < RAISE_ASK_SHARE_BELOW:
+        words += (
+            " Either the policy has little left to learn, or the head cannot see it. For the second, raise ask_share."
+        )
     return words
 
 

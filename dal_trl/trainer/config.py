@@ -69,13 +69,17 @@ class ActiveRewardConfig(RewardConfig):
     poll_seconds: float = _setting(5.0, "With `wait`: how often to look for answers.")
     goal: str = _setting("reward", "What the spend is for: reward, or labels, which labels the whole pool.")
     random_share: float | None = _setting(
-        None, "The share of trusted labels that go to random pairs. By default 0.75 with no held-out set, else 0."
+        None,
+        "The share of trusted labels that go to random pairs. By default 0.75 with no held-out set, else 0. "
+        "ActiveReward: the share of the asked groups that are random, from 0.5 to 1, which is the default.",
     )
     pack_batches: bool = _setting(True, "lora and full: run once what a batch's texts share, and leave out padding.")
     max_error: float | None = _setting(
         None, "With goal=labels: stop once at most this share of the labels differ from the trusted teachers'."
     )
     push_run_data: bool = _setting(False, "With push_to_hub: also publish the ledger, the tasks and the pool's text.")
+    ask_share: float | None = _setting(None, "ActiveReward: the share of the policy's groups that are asked about.")
+    answer_timeout: float = _setting(600.0, "ActiveReward: the most seconds that a teacher is waited for.")
 
     def __post_init__(self) -> None:
         self.check()
@@ -108,7 +112,7 @@ class ActiveRewardConfig(RewardConfig):
         check_choice("tune", self.tune or "head", TUNES)
         check_choice("feature_dtype", self.feature_dtype, FEATURE_DTYPES)
         check_numbers(self, {"max_pool_size": 1, "refresh_every": 1, "tokens_per_batch": 1}, whole=True)
-        check_numbers(self, {"replay_ratio": 0}, whole=False)
+        check_numbers(self, {"replay_ratio": 0, "answer_timeout": 0}, whole=False)
         if self.deepspeed and not find_spec("deepspeed"):
             raise MissingExtraError("Training under DeepSpeed", "deepspeed")
         if self.parallelism_config is not None:

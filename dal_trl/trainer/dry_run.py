@@ -43,9 +43,8 @@ def plan_of(
             wanted = unscored(signal, samples, store) if signal.is_stored else samples
             some = [as_pair(sample) for sample in wanted[:: len(wanted) // SAMPLED_PAIRS + 1]]
             ask = signal.rater.questions if isinstance(signal, RatingSignal) else lambda _: []
-            plan["signals"][signal.name] = {"kind": signal.kind, "responses": len(wanted)} | requests(
-                ask, some, len(wanted), tokens
-            )
+            figures = {"kind": signal.kind, "responses": len(wanted), "cost": sum(map(signal.cost_of, wanted))}
+            plan["signals"][signal.name] = figures | requests(ask, some, len(wanted), tokens)
     return plan | {"feature_seconds": _feature_seconds(data, features, np.random.default_rng(0))}
 
 

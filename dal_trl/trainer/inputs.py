@@ -45,10 +45,11 @@ def read_inputs(
     keeps_rows: bool,
 ) -> Inputs:
     own = single_signals(signals)
-    pool = [] if train_dataset is None else read_records(train_dataset, stream_limit, bool(own), True, keeps_rows)
+    teachers = load_teachers(teachers) if isinstance(teachers, str | os.PathLike) else teachers
+    keeps_columns = bool(own) or any(getattr(teacher, "takes_groups", False) for teacher in teachers or [])
+    pool = [] if train_dataset is None else read_records(train_dataset, stream_limit, keeps_columns, True, keeps_rows)
     if not pool:
         raise InputError("The pool is empty. Give `train_dataset` at least one pair.")
-    teachers = load_teachers(teachers) if isinstance(teachers, str | os.PathLike) else teachers
     check_earlier_run(teachers)
     teachers = dataset_teachers(pool) if teachers is None else list(teachers)
     check_teachers(teachers)
@@ -66,13 +67,13 @@ def read_inputs(
 
 
 def read_records(
-    source: Any, stream_limit: int, for_signals: bool, is_logged: bool = False, keeps_rows: bool = False
+    source: Any, stream_limit: int, keeps_columns: bool, is_logged: bool = False, keeps_rows: bool = False
 ) -> list[Record]:
     """Copies, which the run is free to give categories to."""
     is_stream = not isinstance(source, Sized | PairSet | os.PathLike)
     found = read_pairs(
         source,
-        ReadOptions(keeps_other_columns=for_signals, keeps_rows=keeps_rows),
+        ReadOptions(keeps_other_columns=keeps_columns, keeps_rows=keeps_rows),
         limit=stream_limit if is_stream else None,
     )
     if is_stream:

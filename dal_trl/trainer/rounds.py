@@ -85,7 +85,7 @@ class Rounds(TrainerCallback):
 
     def log_round(self) -> None:
         run = self.run
-        progress = {"round": run.tallies.round, "labels": len(run.labels), "spend": run.tallies.spend}
+        progress = {"round": run.tallies.round, "labels": len(run.labels), "spend": run.buyer.spend}
         self.log(progress | {"log_det": run.learner.log_det} | self.measure())
 
     def measure(self) -> dict[str, float]:

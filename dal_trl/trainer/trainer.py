@@ -175,6 +175,7 @@ class ActiveRewardTrainer(RewardTrainer):
             with built_whole():
                 run.open(self._existing, self.clusters)
                 if self.signals:
+                    self._signals.budget = self.args.cost_budget
                     self._signals.fit(data.pool, list(data.held_parts.values()))
             index = run.buyer.books.index
             self._plan(planned_labels(run.settings, index), sum(entry.round == 0 for entry in index.entries))

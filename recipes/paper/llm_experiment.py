@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dal_trl import ActiveRewardConfig, DualActiveLearner, load_teachers
+from dal_trl import DualActiveLearner, load_teachers
 from dal_trl.cli.common import read_config
 from dal_trl.data.formats.rows import load_split
 from dal_trl.data.pair_pool import PairPool
@@ -25,6 +25,7 @@ from dal_trl.features.categories import cluster_prompts
 from dal_trl.features.records import embed_records
 from dal_trl.labelling.buying.dispatcher import Dispatcher
 from dal_trl.labelling.buying.reconcile import Opening
+from dal_trl.labelling.settings import RunSettings
 from dal_trl.ledger.schema import OUTSTANDING
 from dal_trl.models.loading import load_classifier
 from dal_trl.teachers.base import Teacher
@@ -43,7 +44,7 @@ def collect_votes(records: list[Record], teachers: list[Teacher], folder: str) -
     place = {record.pair.id: row for row, record in enumerate(records)}
     for teacher_index in range(answers.shape[1]):
         teacher = teachers.pop(0)
-        dispatcher = Dispatcher(ActiveRewardConfig(f"{folder}/teacher-{teacher_index}"), PairPool(records), [teacher])
+        dispatcher = Dispatcher(RunSettings(f"{folder}/teacher-{teacher_index}"), PairPool(records), [teacher])
         with closing(dispatcher.ledger) as ledger:
             dispatcher.open(Opening())
             asked = {entry.pair_id for entry in ledger.entries()}

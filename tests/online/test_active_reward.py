@@ -195,7 +195,7 @@ def test_a_person_labels_on_the_page_while_it_trains(deep, tmp_path):
     first.result()
     for number in range(1, 40):
         step(reward, number, 30)
-        label_after(reward._job)
+        label_after(reward._buying.job)
     reward.save_model()
     assert reward.summary["labels"] == 60 and correlation(reward) > 0.5
 

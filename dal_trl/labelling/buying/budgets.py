@@ -15,8 +15,16 @@ from dal_trl.teachers.recorded import RecordedTeacher
 
 def label_limit(settings: RunSettings, index: RunIndex) -> float:
     """The most labels to buy. It is infinite if only cost, or a promise, sets the end."""
-    if settings.cost_budget is not None and settings.cost_budget < min(teacher.cost for teacher in index.teachers):
+    # A growing pool may be open with its money spent, and what a priced question costs changes with its texts.
+    is_priced_online = index.grows and any(teacher.price for teacher in index.teachers)
+    if (
+        settings.cost_budget is not None
+        and not is_priced_online
+        and settings.cost_budget < min(teacher.cost for teacher in index.teachers)
+    ):
         raise InputError(f"`cost_budget` is {settings.cost_budget:g}, less than any teacher's cost. Raise it.")
+    if settings.ask_share is not None and not index.grows:
+        raise InputError("`ask_share` is for ActiveReward. For a pool, set `label_budget` or `cost_budget` instead.")
     supply = _supply(index, settings.repeats)
     if not supply:
         raise PoolExhaustedError("No teacher can answer any pair. Check their `capacity` and `categories`.")
@@ -28,6 +36,8 @@ def label_limit(settings: RunSettings, index: RunIndex) -> float:
                 f"teachers can give at most {supply:.0f} labels. Lower the budget, or add pairs, teachers or capacity."
             )
         return settings.label_budget
+    if index.grows and settings.ask_share is not None:
+        return math.inf
     if settings.cost_budget is not None or settings.max_error is not None:
         if supply == math.inf and not all(teacher.cost for teacher in index.teachers):
             raise InputError("A free teacher would never run out of pairs to be asked. Set `label_budget`.")

@@ -10,14 +10,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from dal_trl.data.groups import ResponseGroup, Scores
 from dal_trl.data.pair_pool import PairPool
 from dal_trl.data.records import Pair
 from dal_trl.design.group import Group
-from dal_trl.errors import LedgerError
+from dal_trl.labelling.buying.background import BackgroundCalls, Unattended
 from dal_trl.labelling.buying.books import Books
 from dal_trl.labelling.buying.budgets import label_limit
 from dal_trl.labelling.buying.dispatcher import Dispatcher
-from dal_trl.labelling.buying.outages import Outages
 from dal_trl.labelling.buying.reconcile import Opening
 from dal_trl.labelling.buying.tallies import Tallies
 from dal_trl.labelling.settings import RunSettings
@@ -35,6 +35,8 @@ DEFAULT_MIN_BATCH = 20
 FEWEST_BATCHES = 3
 # Someone at a page is waiting for the next pair, so their answers are looked for this often.
 PAGE_POLL_SECONDS = 0.25
+# In an unattended run, a teacher who takes more seconds than this is left to it, if that holds another one up.
+PATIENCE = 5.0
 
 
 class WaitingForPeople(Exception):
@@ -59,12 +61,14 @@ class News:
 class Buyer:
     """Making one takes the ledger, and makes every check that needs no label. Teachers go by their index here.
 
-    With `is_unattended`, it waits for people and goes on without a teacher who is down, where it would else raise.
+    If it is `unattended`, it waits for people and goes on without a teacher who is down, where it would else raise.
 
     Attributes:
         books: as far as they have been replayed or bought.
         label_limit: the most labels to buy.
         people: by index.
+        side_spend: the money that has bought no label, such as that for signals.
+        step: of a policy's training, which is written down with each query.
     """
 
     def __init__(
@@ -74,7 +78,7 @@ class Buyer:
         teachers: Sequence[Teacher],
         group: Group,
         opening: Opening,
-        is_unattended: bool = False,
+        unattended: Unattended | None = None,
     ) -> None:
         self.settings = settings
         self.pool = pool
@@ -82,13 +86,17 @@ class Buyer:
         self.people = {index: teacher for index, teacher in enumerate(teachers) if isinstance(teacher, Person)}
         self._group = group
         self._has_page = any(person.kind == "page" for person in self.people.values())
-        self._waits = settings.wait or self._has_page or is_unattended
-        self._outages = Outages() if is_unattended else None
+        self._waits = settings.wait or self._has_page or unattended is not None
+        self._unattended = unattended
+        self.side_spend = 0.0
+        self.step: int | None = None
+        self._priced_out: set[str] = set()
         self._announced_files: set[str] = set()
         self._dispatcher: Dispatcher | None = None
         try:
             group.on_main(lambda: self._open_dispatcher(opening))
             self.books = Books.of(self.snapshot(), settings, pool, teachers)
+            self.read_bills()
             self.label_limit = label_limit(settings, self.books.index)
         except BaseException:
             self.close()
@@ -126,7 +134,12 @@ class Buyer:
         of_labels = self.tallies.committed_labels / self.label_limit
         if not self.settings.cost_budget:
             return of_labels
-        return max(of_labels, self.tallies.committed_cost / self.settings.cost_budget)
+        for_labels = self.settings.cost_budget - self.side_spend
+        return max(of_labels, self.tallies.committed_cost / for_labels if for_labels > 0 else 1.0)
+
+    @property
+    def spend(self) -> float:
+        return round(self.tallies.spend + self.side_spend, 12)
 
     @property
     def labels_left(self) -> float:
@@ -136,34 +149,69 @@ class Buyer:
     def money_left(self) -> float:
         if self.settings.cost_budget is None:
             return math.inf
-        return max(self.settings.cost_budget - self.tallies.committed_cost, 0.0)
+        return max(self.settings.cost_budget - self.side_spend - self.tallies.committed_cost, 0.0)
+
+    def priced_out(self) -> list[int]:
+        """The teachers whose bills have shown that the money left will not pay for another answer."""
+        return [index for index, teacher in enumerate(self.teachers) if teacher.name in self._priced_out]
+
+    def questions_left(self) -> dict[int, float]:
+        """What its `capacity` still allows each teacher of groups."""
+        asked = self.tallies.committed_by_teacher()
+        return {
+            index: math.inf if teacher.capacity is None else teacher.capacity - asked[teacher.name]
+            for index, teacher in enumerate(self.teachers)
+            if teacher.takes_groups
+        }
+
+    def read_bills(self) -> None:
+        self.side_spend, self._priced_out = self._on_main(Dispatcher.bills)
 
     # Asking
 
-    def open_round(self, queries: Sequence[tuple[Pair, int]]) -> None:
-        """Write down each pair and its teacher, before anyone is asked."""
-        priced = [(pair, self.teachers[index].name, self.teachers[index].cost) for pair, index in queries]
-        self.tallies.open_round(self._on_main(Dispatcher.open_round, priced))
+    def open_round(self, queries: Sequence[tuple[Pair | ResponseGroup, int]]) -> list[Entry]:
+        """Write down each question and its teacher, before anyone is asked."""
+        priced = [(about, self.teachers[index].name, self.teachers[index].cost_of(about)) for about, index in queries]
+        entries = self._on_main(Dispatcher.open_round, priced, self.step)
+        self.tallies.open_round(entries)
+        return entries
 
     def ask(self) -> list[Entry]:
         """Put what is outstanding to all teachers but people. Returns what is settled in this round, in order."""
         recorded = self.tallies.settle_as_recorded(self.tallies.round)
         unasked = [entry for entry in self.tallies.outstanding.values() if entry.status == OUTSTANDING]
-        if not unasked:
-            return recorded
-        if self._outages is None:
-            self._on_main(Dispatcher.ask, unasked)
-        else:
-            self._ask_those_who_are_up(unasked, self._outages)
-        answered = [entry for entry in self._on_main(Dispatcher.as_they_stand, unasked) if entry.status != OUTSTANDING]
-        self.tallies.settle(answered)
-        return sorted(recorded + answered, key=lambda entry: entry.number)
+        return sorted(recorded + self._put_to_teachers(unasked, self._patience), key=lambda entry: entry.number)
+
+    def ask_about_groups(self, queries: Sequence[tuple[ResponseGroup, int]]) -> list[Entry]:
+        """A round that a policy's step waits for. Its comparisons are in the books after the next `set_pool`."""
+        assert self._unattended is not None
+        entries = self.open_round(queries)
+        settled = {entry.number: entry for entry in self._put_to_teachers(entries, self._unattended.answer_timeout)}
+        return [settled.get(entry.number, entry) for entry in entries]
+
+    def wait_for_judges(self) -> None:
+        """For the calls that are under way in an unattended run. `ask` then returns their answers."""
+        if background := self._background:
+            background.wait(background.busy, math.inf)
+
+    @property
+    def is_stopping(self) -> bool:
+        return self._unattended is not None and self._unattended.stopping.is_set()
+
+    def group_scores(self, group: ResponseGroup) -> dict[str, Scores]:
+        """The answers about it that have been bought, by teacher's name."""
+        return self._on_main(Dispatcher.group_scores, group.id)
 
     def busy_teachers(self) -> list[int]:
-        """People who have a batch to do, and teachers who are down."""
+        """People who have a batch to do, and other teachers who are at work or down."""
         busy = [index for index, person in self.people.items() if self._has_a_batch(person)]
-        down = self._outages.teachers if self._outages else set()
-        return busy + [index for index, teacher in enumerate(self.teachers) if teacher.name in down]
+        if background := self._background:
+            busy += [
+                index
+                for index, teacher in enumerate(self.teachers)
+                if teacher.name in background.busy or background.outages.is_pausing(teacher.name)
+            ]
+        return busy
 
     # People
 
@@ -217,8 +265,8 @@ class Buyer:
             self._announced_files |= files
             logger.info("%s", waiting_message(self.settings.output_dir, news.waiting, is_patient=True))
         pause = min(self.settings.poll_seconds, PAGE_POLL_SECONDS) if self._has_page else self.settings.poll_seconds
-        while not news.entries:
-            time.sleep(pause)
+        while not (news.entries or self.is_stopping):
+            self._sleep(pause)
             news = self.exchange_with_people()
         return news
 
@@ -238,25 +286,44 @@ class Buyer:
             return len(rounds) > self.smallest_batch(person) // 2
         return max(rounds, default=0) > self.tallies.last_heard_from.get(person.name, 0)
 
-    def _ask_those_who_are_up(self, unasked: list[Entry], outages: Outages) -> None:
-        for teacher in self.teachers:
-            own = [entry for entry in unasked if entry.teacher == teacher.name]
-            if not own or outages.is_pausing(teacher.name):
-                continue
-            try:
-                self._on_main(Dispatcher.ask, own)
-            except LedgerError:
-                raise
-            except Exception as error:  # whatever a user's own function raises
-                is_everyone_down = len(outages.teachers | {teacher.name}) == len(self.teachers)
-                if is_everyone_down and not self.tallies.has_labels:
-                    raise
-                outages.note_failure(teacher.name, error)
-            else:
-                outages.note_success(teacher.name)
+    @property
+    def _background(self) -> BackgroundCalls | None:
+        """An unattended run has one process."""
+        return self._dispatcher.background if self._dispatcher else None
+
+    @property
+    def _patience(self) -> float:
+        return math.inf if self.settings.wait or len(self.teachers) == 1 else PATIENCE
+
+    def _put_to_teachers(self, unasked: list[Entry], patience: float) -> list[Entry]:
+        """Returns those that are then settled."""
+        if not unasked:
+            return []
+        if self._unattended is None:
+            self._on_main(Dispatcher.ask, unasked)
+        else:
+            self._on_main(Dispatcher.ask_in_background, unasked, patience)
+        settled = [entry for entry in self._on_main(Dispatcher.as_they_stand, unasked) if entry.status != OUTSTANDING]
+        self.tallies.settle(settled)
+        self.read_bills()
+        self._raise_if_nobody_works()
+        return settled
+
+    def _raise_if_nobody_works(self) -> None:
+        """Teachers who all fail from the start are set up wrongly, and a job should not run on without them."""
+        if (background := self._background) and not self.tallies.has_labels:
+            errors = [background.outages.repeated_error(teacher.name) for teacher in self.teachers]
+            if errors[0] and all(errors):
+                raise errors[0]
+
+    def _sleep(self, seconds: float) -> None:
+        if self._unattended is None:
+            time.sleep(seconds)
+        else:
+            self._unattended.stopping.wait(seconds)
 
     def _open_dispatcher(self, opening: Opening) -> None:
-        self._dispatcher = Dispatcher(self.settings, self.pool, self.teachers)
+        self._dispatcher = Dispatcher(self.settings, self.pool, self.teachers, self._unattended)
         self._dispatcher.open(opening)
 
     def _read_books_anew(self) -> None:

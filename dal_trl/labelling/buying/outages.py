@@ -1,4 +1,4 @@
-"""Teachers who are down, for a run that goes on without them. Each keeps its queries, and is tried again later."""
+"""Teachers who are down, for a run that goes on without them. Each is tried again after a pause."""
 
 import logging
 import time
@@ -8,14 +8,15 @@ from dal_trl.errors import TeacherError
 
 logger = logging.getLogger(__name__)
 
-# The pause, in seconds, doubles with each failure.
+# The pause, in seconds, doubles with each failure in a row. One failure alone may be a question's, and brings none.
 FIRST_PAUSE = 5.0
 LONGEST_PAUSE = 600.0
 
 
 @dataclass(frozen=True)
 class Outage:
-    pause: float
+    error: BaseException
+    failures: int
     until: float
 
 
@@ -23,17 +24,20 @@ class Outages:
     def __init__(self) -> None:
         self._by_teacher: dict[str, Outage] = {}
 
-    @property
-    def teachers(self) -> set[str]:
-        return set(self._by_teacher)
-
     def is_pausing(self, teacher: str) -> bool:
         return teacher in self._by_teacher and time.monotonic() < self._by_teacher[teacher].until
 
-    def note_failure(self, teacher: str, error: Exception) -> None:
-        last = self._by_teacher.get(teacher)
-        pause = min(2 * last.pause, LONGEST_PAUSE) if last else FIRST_PAUSE
-        self._by_teacher[teacher] = Outage(pause, time.monotonic() + pause)
+    def repeated_error(self, teacher: str) -> BaseException | None:
+        """The latest, if the teacher has failed twice or more since it last answered."""
+        outage = self._by_teacher.get(teacher)
+        return outage.error if outage and outage.failures > 1 else None
+
+    def note_failure(self, teacher: str, error: BaseException, has_hung: bool = False) -> None:
+        earlier = self._by_teacher[teacher].failures if teacher in self._by_teacher else 0
+        pause = min(FIRST_PAUSE * 2 ** min(earlier - 1, 20), LONGEST_PAUSE) if earlier else 0.0
+        if has_hung:
+            pause = LONGEST_PAUSE  # each try at a teacher who hangs may cost a whole timeout
+        self._by_teacher[teacher] = Outage(error, earlier + 1, time.monotonic() + pause)
         cause = error if isinstance(error, TeacherError) else f"{type(error).__name__}: {error}"
         logger.warning("%r is down (%s). Training goes on; it is tried again in %.0f s.", teacher, cause, pause)
 

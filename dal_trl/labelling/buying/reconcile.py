@@ -64,7 +64,9 @@ def reconcile(
     with ledger.transaction():
         check_open_tasks(ledger, teachers)
         check_briefs(ledger, teachers.values())
-        _check_coverage(ledger, pool)
+        has_groups = any(entry.members for entry in ledger.entries())
+        if not (settings.pool_grows and has_groups):  # there, old groups leave the pool by design
+            _check_coverage(ledger, pool)
         ledger.register_pool(pool)
         _record_teachers(ledger, teachers, opening.trust)
         record_briefs(ledger, teachers.values())
@@ -152,13 +154,21 @@ def _release_stranded(ledger: Ledger, settings: RunSettings, pool: PairPool, tea
                 f"or take the tasks back: {_release_command(ledger, entry.teacher)}"
             )
         is_over_budget = labels > label_limit or (cost_limit is not None and spend > cost_limit * (1 + 1e-9))
-        if teacher is None or has_left_pool or is_over_budget:
-            if isinstance(teacher, Person):
+        is_stale_group = entry.is_about_a_group and not _can_be_put_again(entry, settings, pool, teacher)
+        if teacher is None or has_left_pool or is_over_budget or is_stale_group:
+            if isinstance(teacher, Person) or is_stale_group:
                 ledger.take_back(entry)
             else:
                 ledger.settle(entry, None, status=RELEASED)
             labels -= 1
             spend -= entry.cost
+
+
+def _can_be_put_again(entry: Entry, settings: RunSettings, pool: PairPool, teacher: Teacher | None) -> bool:
+    """A query about a group. One about a policy's rollouts was of use only at its own step."""
+    if settings.pool_grows or teacher is None or not teacher.takes_groups:
+        return False
+    return all(pool.place(pair_id) is not None for pair_id in entry.pair_ids)
 
 
 def _release_command(ledger: Ledger, teacher: str) -> str:

@@ -1,6 +1,6 @@
 """Where a run stands: its rounds, what is outstanding and what is spent."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, Entry
@@ -60,6 +60,10 @@ class Tallies:
     def has_labels(self) -> bool:
         return any(entry.is_label for entry in self._settled.values())
 
+    def committed_by_teacher(self) -> Counter[str]:
+        entries = self._settled | self.outstanding
+        return Counter(entries[number].teacher for number in self._committed_costs if number in entries)
+
     def open_round(self, entries: Sequence[Entry]) -> None:
         self.round += 1
         self.recorded_rounds = max(self.recorded_rounds, self.round)
@@ -87,6 +91,8 @@ class Tallies:
             )
             if entry.status != ANSWERED:
                 del self._committed_costs[entry.number]
+            elif entry.number in self._committed_costs:
+                self._committed_costs[entry.number] = entry.cost  # as billed
 
     def news_in(self, entries: Sequence[Entry]) -> list[Entry]:
         """Those that have been settled, changed or reopened since they were last seen."""

@@ -9,13 +9,16 @@ from scipy import sparse
 from dal_trl.data.pair_pool import PairPool
 from dal_trl.data.style import STYLES, style_of
 from dal_trl.design.arrays import Array
+from dal_trl.labelling.choosing.groups import picks_a_question, question_cost
 from dal_trl.labelling.index import RunIndex
 
 # Past this many teachers, who can be asked about what is kept as a sparse matrix.
 CROWD = 32
 
 
-def learner_arguments(index: RunIndex, trusted: list[bool] | None, worthless: Sequence[int]) -> dict[str, Any]:
+def learner_arguments(
+    index: RunIndex, trusted: list[bool] | None, worthless: Sequence[int], goal: str
+) -> dict[str, Any]:
     """Nobody is asked about the records `worthless`, or about a copy of another record."""
     pool = index.pool
     pairs_per_record = np.array(pool.counts)
@@ -30,7 +33,7 @@ def learner_arguments(index: RunIndex, trusted: list[bool] | None, worthless: Se
     return {
         "categories": np.repeat(index.category_of_row, pairs_per_record),
         "rationality": index.known_rationality(),
-        "cost": _costs(index, trusted),
+        "cost": _costs(index, trusted, goal),
         "capacity": _capacities(index),
         "available": available,
         "gold": None if set(gold) == {None} else np.repeat(np.array(gold, float), pairs_per_record),
@@ -56,18 +59,22 @@ class PairStyles:
         return self._of_responses[first[rows] + b] - self._of_responses[first[rows] + a]
 
 
-def _costs(index: RunIndex, trusted: list[bool] | None) -> Array:
+def _costs(index: RunIndex, trusted: list[bool] | None, goal: str) -> Array:
     """Of teachers who are only in the ledger, a judge's labels have cost nothing, and any other's count as 1."""
     costs = np.ones(len(index.names))
     if trusted and any(trusted):
         costs[~np.array(trusted)] = 0
-    costs[: len(index.teachers)] = [teacher.cost for teacher in index.teachers]
+    for teacher_index, teacher in enumerate(index.teachers):
+        costs[teacher_index] = question_cost(teacher, index.pool)
+        if teacher.takes_groups:
+            costs[teacher_index] /= picks_a_question(teacher, index.pool, goal)
     return costs
 
 
 def _capacities(index: RunIndex) -> Array:
     """The learner counts the labels that it is shown against capacity. The ledger knows which were really bought."""
     capacity = index.capacity.copy()
+    capacity[[place for place, teacher in enumerate(index.teachers) if teacher.takes_groups]] = np.inf
     for entry in index.entries:
         if entry.is_committed or entry.preference is not None:
             is_shown = index.pool.place(entry.pair_id) is not None and not entry.withdrawn

@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from dal_trl.data.groups import ResponseGroup
 from dal_trl.data.pair_pool import set_id_of
 from dal_trl.data.records import Pair
 from dal_trl.design.arrays import Array
@@ -12,6 +13,7 @@ from dal_trl.design.group import Group
 from dal_trl.design.learner import DualActiveLearner
 from dal_trl.labelling.choosing.arguments import learner_arguments
 from dal_trl.labelling.choosing.batching import RoundLimits, plan_round
+from dal_trl.labelling.choosing.groups import QuestionMaker
 from dal_trl.labelling.choosing.random_order import random_order, random_plan
 from dal_trl.labelling.index import RunIndex
 from dal_trl.labelling.settings import RunSettings
@@ -69,7 +71,7 @@ class Chooser:
         self.labels: list[Entry] = []
         self.learner = DualActiveLearner(
             **vars(features),
-            **learner_arguments(index, trusted, worthless),
+            **learner_arguments(index, trusted, worthless, settings.goal),
             **{name: getattr(settings, name) for name in LEARNER_SETTINGS},
             seed=seed,
             exact=settings.exact_selection,
@@ -82,23 +84,24 @@ class Chooser:
         self._query_size = settings.query_size
         self._read_off_ranking: Counter[tuple[str, str]] = Counter()
 
-    def choose(self, limits: RoundLimits) -> list[tuple[Pair, int]] | None:
-        """A round's pairs, each with its teacher's index. None means that it should wait for the busy teachers."""
-        picks = plan_round(self.learner, self.learner.round_size(self._query_size), limits)
+    def choose(self, limits: RoundLimits) -> list[tuple[Pair | ResponseGroup, int]] | None:
+        """A round's questions, each with its teacher's index. None means that it should wait for the busy teachers."""
+        maker = QuestionMaker(self.index, self.learner)
+        picks = plan_round(self.learner, maker, self.learner.round_size(self._query_size), limits)
         if picks is None:
             return None
-        return [(self.index.pool.at(pick.place).pair, pick.teacher_index) for pick in picks]
+        return [(pick.question, pick.teacher_index) for pick in picks]
 
     def reserve(self, outstanding: Sequence[Entry]) -> None:
         """Queries that were chosen earlier."""
-        self.learner.reserve(*self._as_queries(outstanding))
+        self.learner.reserve(*self._as_queries(_pair_by_pair(outstanding)))
 
     def learn(self, settled: Sequence[Entry]) -> None:
         """Answers, passes, and queries that were taken back."""
         reopened = [entry for entry in settled if entry.may_be_asked_again]
         declined = [entry for entry in settled if not (entry.is_label or entry.may_be_asked_again)]
-        self.learner.release(*self._as_queries(reopened))
-        self.learner.decline(*self._as_queries(declined))
+        self.learner.release(*self._as_queries(_pair_by_pair(reopened)))
+        self.learner.decline(*self._as_queries(_pair_by_pair(declined) + self._left_unscored(settled)))
 
         pool = self.index.pool
         answered = self._in_pool([entry for entry in settled if entry.is_label])
@@ -116,6 +119,14 @@ class Chooser:
     def are_set_aside(self, places: Array) -> Array:
         """For each of these pairs, whether a backbone must not be trained on its prompt."""
         return self._is_set_aside[self.index.pool.numbers.located(places)[0]]
+
+    def _left_unscored(self, settled: Sequence[Entry]) -> list[Entry]:
+        """The pairs of answered groups that the answer says nothing of. A pool that grows is not offered them."""
+        if self.index.grows:
+            return []
+        compared = {(entry.parent or entry.number, entry.pair_id) for entry in settled}
+        asked = _pair_by_pair([entry for entry in settled if entry.is_about_a_group and entry.is_label])
+        return [entry for entry in asked if (entry.number, entry.pair_id) not in compared]
 
     def _in_pool(self, entries: Sequence[Entry]) -> list[tuple[Entry, int]]:
         """Each with the place of its pair. The ledger may hold others, on pairs that have left the pool."""
@@ -139,10 +150,19 @@ class Chooser:
         index = self.index
         record = index.pool[index.pool.located(place)[0]]
         is_recorded = index.kind_of(index.teacher_index[entry.teacher]) == RecordedTeacher.kind
-        if not (record.scores and entry.requested and is_recorded):
+        if entry.members or not (record.scores and entry.requested and is_recorded):
             return entry.weight
         ranking = set_id_of(entry.pair_id), entry.teacher
         self._read_off_ranking[ranking] += 1
         if self._read_off_ranking[ranking] < len(record.responses):
             return 1.0
         return len(record.responses) ** -2
+
+
+def _pair_by_pair(entries: Sequence[Entry]) -> list[Entry]:
+    """A query about a group gives way to one for each of its pairs."""
+    return [
+        replace(entry, pair_id=pair_id) if entry.is_about_a_group else entry
+        for entry in entries
+        for pair_id in entry.pair_ids
+    ]
