@@ -10,17 +10,18 @@ from dal_trl._lazy import import_extra
 from dal_trl.cli.rewards import load_reward, reward_parser
 from dal_trl.cli.serve_teachers import Learning, add_teacher_flags, has_teachers
 from dal_trl.errors import InputError
+from dal_trl.policy.remote import TOKEN_VARIABLE
 from dal_trl.serving import verl_reward
 from dal_trl.serving.batcher import Limits
 
 logger = logging.getLogger(__name__)
 
-TOKEN_VARIABLE = "DAL_TRL_SERVE_TOKEN"
 LIMITS = {
     "max_body": "Bytes in a request.",
     "max_queue": "Samples held at once; past it the answer is 429, but a trainer's samples wait.",
     "max_batch": "Samples in one pass.",
     "max_length": "Tokens in a text; a trainer's are cut to it. By default the model's positions, up to 32768.",
+    "group_size": "With --teachers: the trainer's samples for each prompt, which are all scored by one head.",
 }
 
 
@@ -41,7 +42,7 @@ def run(argv: list[str]) -> None:
         os.environ.get(args.token_env or TOKEN_VARIABLE),
     )
     if any(limit is not None and limit < 1 for limit in vars(limits).values()):
-        raise InputError("The --max_ limits must be 1 or more.")
+        raise InputError("The --max_ limits and --group_size must be 1 or more.")
     if args.token_env and not token:
         raise InputError(f"The variable {args.token_env} is not set. Put the token in it, or leave out --token_env.")
     import_extra("fastapi", "serve", "Serving")
@@ -68,6 +69,13 @@ def run(argv: list[str]) -> None:
     # Uvicorn finishes what it holds and then raises the signal again; being told to stop is no failure.
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, lambda *_: None)
-    uvicorn.Server(uvicorn.Config(app, access_log=False, log_level="warning")).run([listener])
+
+    class Server(uvicorn.Server):  # type: ignore[name-defined]
+        def handle_exit(self, *arguments: object) -> None:
+            if learning:
+                learning.reward.stop_buying()
+            super().handle_exit(*arguments)
+
+    Server(uvicorn.Config(app, access_log=False, log_level="warning")).run([listener])
     if learning:
         learning.reward.save_model()

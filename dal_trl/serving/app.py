@@ -4,13 +4,16 @@ import base64
 import binascii
 import json
 import secrets
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from fastapi import FastAPI, HTTPException, Request
 from scipy.special import expit
 
+from dal_trl.data.records import digest
 from dal_trl.data.shapes.cells import template_cells, text_cell
 from dal_trl.errors import InputError
 from dal_trl.serving.batcher import Batcher, Limits, QueueFull, Sample, Scores
@@ -39,7 +42,9 @@ def make_app(
         if token and not secrets.compare_digest(_given_token(request).encode(), token.encode()):
             raise HTTPException(401, "Send the token as `Authorization: Bearer TOKEN`, or as the password in the URL.")
         try:
-            samples = read(await _body(request, bounds.max_body))
+            body = await _body(request, bounds.max_body)
+            is_evaluation = body.get("evaluation") is True or request.query_params.get("evaluation") in ("1", "true")
+            samples = [replace(sample, is_evaluation=is_evaluation) for sample in _with_groups(read(body), body)]
             if len(samples) > bounds.max_queue and not samples[0].is_rollout:
                 raise HTTPException(
                     413, f"{len(samples)} samples are over the server's --max_queue. Send fewer at once."
@@ -57,17 +62,17 @@ def make_app(
         return state | vars(bounds) | {"max_length": batcher.max_length, "cut_or_guessed": dict(batcher.notes)}
 
     @app.post("/rewards")
-    async def rewards(request: Request) -> Scores:
-        return await scores(request, _plain_samples)
+    async def rewards(request: Request) -> dict[str, Any]:
+        found = await scores(request, _plain_samples)
+        del found["usual"]
+        return {**found, "figures": figures} if (figures := getattr(learn, "figures", None)) else found
 
     @app.post("/get_reward")
     async def get_reward(request: Request) -> dict[str, Any]:
         found = await scores(request, lambda body: _openrlhf_samples(body, split))
         logs = {"reward_mean": found["mean"], "reward_std": found["std"]}
         # OpenRLHF filters on `scores` from 0 to 1: here, the chance of beating the pool's mean response.
-        posterior = reward.posterior
-        usual = 0.0 if posterior.reference is None else float(posterior.mean(posterior.reference))
-        chances = [float(expit(lower - usual)) for lower in found["lower"]]
+        chances = [float(expit(lower - usual)) for lower, usual in zip(found["lower"], found["usual"], strict=True)]
         return {"rewards": found["lower"], "scores": chances, "extra_logs": logs}
 
     return app
@@ -131,11 +136,29 @@ def _columns(body: dict[str, Any], count: int) -> list[dict[str, Any]]:
     return [{name: _listed(given, name, count)[row] for name in given} for row in range(count)]
 
 
+def _with_groups(samples: list[Sample], body: dict[str, Any]) -> list[Sample]:
+    """A request holds whole groups if each of its prompts has several samples, unless it says that it does not."""
+    size = body.get("group_size")
+    if size is not None and (not isinstance(size, int) or size < 1 or len(samples) % size):
+        raise InputError("`group_size` must be a whole number that divides the number of samples.")
+    keys = [str(place // size) if size else digest(sample.prompt) for place, sample in enumerate(samples)]
+    if body.get("whole_groups") is False or min(Counter(keys).values()) < 2:
+        return samples
+    request = secrets.token_hex(8)
+    return [replace(sample, group=f"{request}/{key}") for sample, key in zip(samples, keys, strict=True)]
+
+
 def _plain_samples(body: dict[str, Any]) -> list[Sample]:
     prompts, is_rollout = _listed(body, "prompts"), body.get("rollout") is True
-    completions, template = _listed(body, "completions", len(prompts)), template_cells(body)
+    completions = _listed(body, "completions", len(prompts))
     return [
-        Sample(_text(p, "prompts", is_rollout), _text(c, "completions", is_rollout), template, columns, is_rollout)
+        Sample(
+            _text(p, "prompts", is_rollout),
+            _text(c, "completions", is_rollout),
+            template_cells(body) | template_cells(columns),
+            columns,
+            is_rollout,
+        )
         for p, c, columns in zip(prompts, completions, _columns(body, len(prompts)), strict=True)
     ]
 

@@ -12,6 +12,8 @@ from typing import Any
 
 DEFAULT_URL = "http://127.0.0.1:5000"
 PROMPT_KEYS = ("prompt", "raw_prompt", "question")
+# A row whose `extra_info` has one of these as its `split` is scored, and not learned from.
+EVALUATION_SPLITS = ("test", "val", "valid", "validation", "eval", "dev")
 ATTEMPTS, LONGEST_WAIT = 6, 3600
 
 
@@ -27,6 +29,7 @@ def compute_score(
         name: [value] for name, value in (extra | {"ground_truth": ground_truth}).items() if name not in PROMPT_KEYS
     }
     body = {"prompts": [prompt], "completions": [solution_str], "columns": columns, "rollout": True}
+    body["evaluation"] = extra.get("split") in EVALUATION_SPLITS
     body |= {name: extra[name] for name in ("tools", "chat_template_kwargs") if extra.get(name) is not None}
     found = _post(f"{(url or os.environ.get('DAL_TRL_REWARD_URL') or DEFAULT_URL).rstrip('/')}/rewards", body)
     return {"score": found["lower"][0], "reward_mean": found["mean"][0], "reward_std": found["std"][0]}

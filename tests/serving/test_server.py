@@ -162,7 +162,7 @@ def test_requests_are_batched_and_a_bad_one_spoils_no_other(serve):
             [],
             [
                 {"prompts": ["so " * 50], "completions": ["?"]},
-                {"prompts": [[*TURNS, {"role": "system", "content": "so"}]], "completions": ["?"]},
+                {"prompts": [[*TURNS, {"role": "user", "content": [{"type": "image"}]}]], "completions": ["?"]},
             ],
         ):
             go.clear(), sizes.clear()
@@ -174,11 +174,9 @@ def test_requests_are_batched_and_a_bad_one_spoils_no_other(serve):
             replies = [future.result() for future in [first, *rest]]
             assert [reply.json()["lower"][0] for reply in replies[:8]] == pytest.approx(expected, abs=1e-4)
             assert more or sizes == [1, 7]
-    assert (
-        [reply.status_code for reply in replies[8:]] == [422, 422]
-        and "--max_length" in replies[8].text
-        and "template" in replies[9].text
-    )
+    assert [reply.status_code for reply in replies[8:]] == [422, 422]
+    assert "--max_length" in replies[8].text
+    assert "only text" in replies[9].text
 
 
 @pytest.mark.parametrize(
