@@ -121,6 +121,16 @@ class Sentiment(Task):
         return (logits[:, 1] - logits[:, 0]).double().numpy()
 
 
+class MixedTone(Sentiment):
+    """Places and meals should be praised, and all else panned. A linear head on these features hardly sees that."""
+
+    praised = {"hotel", "food", "service", "room", "trip", "weather", "hike", "class"}
+
+    def _score(self, prompts: list[str], responses: list[str]) -> np.ndarray:
+        signs = [1 if prompt.split()[1] in self.praised else -1 for prompt in prompts]
+        return super()._score(prompts, responses) * signs
+
+
 class Outdoors(Task):
     """SmolLM2 answers in a chat, for a teacher who loves the outdoors. The score is a sentence embedding's cosine."""
 
@@ -141,4 +151,4 @@ class Outdoors(Task):
         return (60 * (torch.cosine_similarity(states[:1], states[1:]) - 0.17)).double().numpy()
 
 
-TASKS: dict[str, type[Task]] = {"sentiment": Sentiment, "chat": Outdoors}
+TASKS: dict[str, type[Task]] = {"sentiment": Sentiment, "chat": Outdoors, "mixed": MixedTone}

@@ -56,6 +56,16 @@ def test_the_soak_loses_nothing():
         assert figures(found, step)[:3] == [3, 0, 0]
 
 
+@pytest.mark.many_processes
+@pytest.mark.slow
+def test_grpo_with_tools_lasts_through_faults_and_a_kill():
+    found = python("-m", "recipes.benchmarks.online_soak", "--steps", 30, "--kills", 1)
+    assert figures(found, "last step") == [30]
+    assert figures(found, "rollouts with a tool's turn")[0] > 30
+    for count in ("of those, not at a SIGKILL", "answers bought twice", "stops of its own"):
+        assert figures(found, count) == [0]
+
+
 def test_a_runs_own_accuracy(run_recipe, deep, votes):
     flags = [votes, "--model_name_or_path", deep, "--seeds", 2]
     true, bias = figures(run_recipe("benchmarks.accuracy", *flags, "--labels", 40).replace("|  |  |", "|"), "alone")[
