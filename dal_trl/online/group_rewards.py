@@ -20,10 +20,8 @@ logger = logging.getLogger(__name__)
 
 # The head is held against so many of the latest judged groups, or against all of one step's if those are more.
 LATEST_GROUPS = 12
-# The trust in the head rises from none to full between these correlations with the teacher. A head that sees nothing
-# reaches the first by chance only now and then, and a teacher's own noise keeps even a good one near the second.
-CHANCE_CORRELATION = 0.15
-FULL_CORRELATION = 0.5
+# At this correlation with the teacher, the head is trusted in full. At 0.5 it was gamed where it was partly blind.
+FULL_CORRELATION = 0.8
 # In a judged group, a head that always agreed would have this weight, beside 1 for the answer.
 HEAD_WEIGHT = 0.5
 # The log warns below the first trust, and again only after the second has been reached.
@@ -86,8 +84,7 @@ class GroupRewards:
 
     @property
     def trust(self) -> float:
-        rise = (self.correlation - CHANCE_CORRELATION) / (FULL_CORRELATION - CHANCE_CORRELATION)
-        return min(max(rise, 0.0), 1.0)
+        return min(max(self.correlation / FULL_CORRELATION, 0.0), 1.0)
 
     def figures(self) -> dict[str, float]:
         return {

@@ -18,7 +18,7 @@ def after_answers(correlation, chosen=False):
     return rule
 
 
-@pytest.mark.parametrize(("correlation", "expected"), [(-0.5, 0), (0.1, 0), (0.26, 0.257), (0.52, 0.943), (1, 1)])
+@pytest.mark.parametrize(("correlation", "expected"), [(-0.5, 0), (0, 0), (0.26, 0.3), (0.52, 0.6), (1, 1)])
 def test_the_head_rewards_a_share_of_the_groups_that_follows_its_correlation(correlation, expected):
     rewards = np.array(after_answers(correlation).rewards([HEAD] * 1000, Judged()))
     teaching = rewards[np.ptp(rewards, axis=1) > 0]
