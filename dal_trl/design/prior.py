@@ -85,28 +85,49 @@ class Prior:
 
         `theta` [d] and `covariance` [d, d] are the Laplace approximation under this prior.
         """
-        gradient, curvature = self._evidence_derivatives(theta, covariance)
+        return self._after_a_step(*self._terms_from_matrix(theta, covariance))
+
+    def retuned_in_low_rank(self, theta: Tensor, downdates: Tensor) -> "Prior":
+        """The same, where the covariance is C - D'D for the `downdates` D [r, d]. It makes no d x d matrix."""
+        return self._after_a_step(*self._terms_from_downdates(theta, downdates))
+
+    def _after_a_step(self, slope: Array, fisher: Array, average: Array) -> "Prior":
+        """With p = C^-1 (theta - mean) and R = C^-1 - C^-1 covariance C^-1, both restricted to one block:
+
+            slope = |p|^2 - tr R        fisher = |R|^2        average = p'R p
+
+        In the log of the block's variance v, the log marginal likelihood has the gradient v slope / 2. Its curvature
+        is v^2 / 2 times the expected (Fisher) information or the average information, whichever is larger.
+        """
+        gradient = self.variance * slope / 2
+        curvature = self.variance**2 * np.maximum(fisher, average) / 2
         hyperprior_precision = 1 / np.maximum(self.log_variance_std, 1e-9) ** 2
         gradient = gradient - hyperprior_precision * np.log(self.variance / self.expected_variance)
         step = gradient / (curvature + hyperprior_precision)
         return replace(self, variance=self.variance * np.exp(step.clip(-LONGEST_STEP, LONGEST_STEP)))
 
-    def _evidence_derivatives(self, theta: Tensor, covariance: Tensor) -> tuple[Array, Array]:
-        """[blocks]: the gradient and the curvature of the log marginal likelihood in the log of each variance v.
-
-        With p = C^-1 (theta - mean) and R = C^-1 - C^-1 covariance C^-1, both restricted to one block:
-
-            gradient = v (|p|^2 - tr R) / 2        curvature = v^2 max(|R|^2, p'R p) / 2
-
-        The first term of the maximum is the expected (Fisher) information, and the second the average information.
-        """
+    def _terms_from_matrix(self, theta: Tensor, covariance: Tensor) -> Array:
+        """[3, blocks]: the arguments of `_after_a_step`."""
         p = self.solve(theta - self.mean)
         r = self.add_precision_to(self.solve(self.solve(covariance).T).neg_())
         if len(self.variance) > 1:
             r *= like(self.blocks[:, None] == self.blocks, r)
         by_column = host(torch.stack([p**2 - r.diagonal(), r.square().sum(1), p * (r @ p)]))
-        slope, fisher, average = (np.bincount(self.blocks, values, len(self.variance)) for values in by_column)
-        return self.variance * slope / 2, self.variance**2 * np.maximum(fisher, average) / 2
+        return np.stack([np.bincount(self.blocks, values, len(self.variance)) for values in by_column])
+
+    def _terms_from_downdates(self, theta: Tensor, downdates: Tensor) -> Array:
+        """[3, blocks]. Here R = E'E, for E = D C^-1."""
+        p = self.solve(theta - self.mean)
+        e = self.solve(downdates)
+        terms = []
+        for block in range(len(self.variance)):
+            columns = torch.from_numpy(np.flatnonzero(self.blocks == block)).to(p.device)
+            own_p = p[columns]
+            own_e = e[:, columns]
+            gram = own_e @ own_e.T if len(own_e) < len(columns) else own_e.T @ own_e
+            slope = own_p.square().sum() - gram.diagonal().sum()
+            terms.append(torch.stack([slope, gram.square().sum(), (own_e @ own_p).square().sum()]))
+        return host(torch.stack(terms, dim=1))
 
     @cached_property
     def _capacitance_factor(self) -> Tensor:
