@@ -1,7 +1,7 @@
 """Named teachers, pairs and categories as numbers."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -33,11 +33,16 @@ class RunIndex:
         names, teacher_index: each teacher's name by its index, and its index by its name.
         category_of_row: [records].
         offered: [records, teachers], a sparse matrix of who can be asked about what.
-        capacity: [teachers].
+        capacity: [teachers], less the answers that were bought and are `unlisted` among the entries.
     """
 
     def __init__(
-        self, pool: PairPool, teachers: Sequence[Teacher], entries: Sequence[Entry], grows: bool = False
+        self,
+        pool: PairPool,
+        teachers: Sequence[Teacher],
+        entries: Sequence[Entry],
+        grows: bool = False,
+        unlisted: Mapping[str, int] | None = None,
     ) -> None:
         self.pool = pool
         self.teachers = list(teachers)
@@ -59,6 +64,7 @@ class RunIndex:
         self.offered = _as_matrix(rows_by_teacher, shape=(len(pool), len(self.names)))
         self.capacity = np.full(len(self.names), np.inf)
         self.capacity[: len(teachers)] = [np.inf if one.capacity is None else one.capacity for one in teachers]
+        self.capacity -= [(unlisted or {}).get(name, 0) for name in self.names]
 
         rows_with_votes: set[int] = set()
         for teacher, rows in zip(teachers, rows_by_teacher, strict=True):

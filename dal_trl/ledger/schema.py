@@ -66,6 +66,8 @@ CREATE TABLE groups (
     scores TEXT
 );
 CREATE INDEX groups_by_id ON groups (id);
+CREATE INDEX queries_by_pair ON queries (pair_id);
+CREATE INDEX requested_queries ON queries (status, teacher, cost, requested) WHERE requested;
 PRAGMA user_version = 3;
 COMMIT;
 """,

@@ -33,6 +33,8 @@ from dal_trl.ledger.schema import (
 )
 
 SPARE_BYTES = 1 << 20
+# Every build of SQLite takes so many in one statement.
+MOST_PARAMETERS = 999
 
 P = ParamSpec("P")
 
@@ -108,6 +110,28 @@ class Ledger:
         """In the order they were put, from number `since` on; all, or one teacher's."""
         statement = "SELECT * FROM queries WHERE number >= ? AND teacher = coalesce(?, teacher) ORDER BY number"
         return [Entry(*row) for row in self._read(statement, since, teacher)]
+
+    def entries_on(self, pair_ids: Sequence[str]) -> list[Entry]:
+        """Those on these pairs, and all that are outstanding, in the order they were put. No other row is read."""
+        with self.mutex:
+            found = {entry.number: entry for entry in self.outstanding()}
+            for start in range(0, len(pair_ids), MOST_PARAMETERS):
+                some = pair_ids[start : start + MOST_PARAMETERS]
+                statement = f"SELECT * FROM queries WHERE pair_id IN ({', '.join('?' * len(some))})"
+                found.update((row[0], Entry(*row)) for row in self._read(statement, *some))
+        return [found[number] for number in sorted(found)]
+
+    def outstanding(self) -> list[Entry]:
+        """In the order they were put."""
+        rows = self._read("SELECT * FROM queries WHERE requested AND status = ?", OUTSTANDING)
+        return [Entry(*row) for row in sorted(rows)]
+
+    def bought(self) -> dict[str, tuple[int, float]]:
+        """By teacher: how many requested queries are answered, and their cost."""
+        statement = (
+            "SELECT teacher, count(*), total(cost) FROM queries WHERE requested AND status = ? GROUP BY teacher"
+        )
+        return {teacher: (count, cost) for teacher, count, cost in self._read(statement, ANSWERED)}
 
     def used(self, states: Sequence[str]) -> tuple[int, float]:
         """How many requested queries are in these states, and their cost."""

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,23 @@ TALLIED = (ANSWERED, OUTSTANDING, PASSED, RELEASED, "unrequested", "spent", "pro
 
 
 @dataclass(frozen=True)
+class Unlisted:
+    """The answers that were bought and are not among a snapshot's entries: how many by teacher, and their cost."""
+
+    by_teacher: Counter[str] = field(default_factory=Counter)
+    cost: float = 0.0
+
+    @staticmethod
+    def beside(entries: Sequence[Entry], ledger: Ledger) -> "Unlisted":
+        totals = ledger.bought()
+        listed = [entry for entry in entries if entry.requested and entry.status == ANSWERED]
+        by_teacher = Counter({teacher: count for teacher, (count, _) in totals.items()})
+        by_teacher -= Counter(entry.teacher for entry in listed)
+        cost = math.fsum(cost for _, cost in totals.values()) - math.fsum(entry.cost for entry in listed)
+        return Unlisted(by_teacher, cost if by_teacher else 0.0)
+
+
+@dataclass(frozen=True)
 class Snapshot:
     """A ledger's entries, with its trust in each teacher, its clusters' typical prompts, and its `side_spend`."""
 
@@ -23,12 +40,16 @@ class Snapshot:
     trusted: dict[str, bool]
     clusters: dict[str, list[str]]
     side_spend: float = 0.0
+    unlisted: Unlisted = field(default_factory=Unlisted)
 
     @staticmethod
-    def of(ledger: Ledger) -> "Snapshot":
-        return Snapshot(
-            ledger.entries(), ledger.setting("trusted", {}), ledger.setting("clusters", {}), side_spend(ledger)
-        )
+    def of(ledger: Ledger, pair_ids: Sequence[str] | None = None) -> "Snapshot":
+        """With `pair_ids`, it lists only the entries on those pairs and the outstanding ones."""
+        with ledger.mutex:
+            entries = ledger.entries() if pair_ids is None else ledger.entries_on(pair_ids)
+            unlisted = Unlisted() if pair_ids is None else Unlisted.beside(entries, ledger)
+        trusted = ledger.setting("trusted", {})
+        return Snapshot(entries, trusted, ledger.setting("clusters", {}), side_spend(ledger), unlisted)
 
     def spent_on(self, teacher: str) -> float:
         return self._spent_by_teacher.get(teacher, 0.0)

@@ -11,7 +11,6 @@ from pathlib import Path
 from dal_trl.data.records import Pair
 from dal_trl.data.shapes.replies import read_replies
 from dal_trl.errors import InputError, TeacherError
-from dal_trl.ledger.schema import OUTSTANDING
 from dal_trl.ledger.store import Ledger
 from dal_trl.people.intake import answer_files, record_replies, warn_if_sorted
 from dal_trl.people.label_studio import LabelStudioPerson, Outage
@@ -74,8 +73,7 @@ class People:
         if not self._people:
             return {}
         self._read_sheets()
-        entries = self._ledger.entries()
-        in_hand = [entry for entry in entries if entry.status == OUTSTANDING and entry.teacher in self._people]
+        in_hand = [entry for entry in self._ledger.outstanding() if entry.teacher in self._people]
         pairs = self._ledger.pairs(entry.pair_id for entry in in_hand)
         rounds: dict[str, dict[int, dict[str, Pair]]] = defaultdict(lambda: defaultdict(dict))
         for entry in in_hand:
@@ -84,13 +82,13 @@ class People:
         for name, person in self._people.items():
             tasks = {task: pair for batch in rounds[name].values() for task, pair in batch.items()}
             if isinstance(person, LabelStudioPerson):
-                places = self._sync(person, tasks) if any(entry.teacher == name for entry in entries) else []
+                places = self._sync(person, tasks) if self._ledger.entries(teacher=name) else []
             elif self._page and name in self._page.links:
                 places = [self._page.links[name]]
             else:
                 sheets = ((self._sheet_number(person, number), batch) for number, batch in rounds[name].items())
                 places = [str(path) for sheet in sheets for path in write_tasks(self._folder, person, *sheet)]
-            if count := sum(entry.status == OUTSTANDING for entry in self._ledger.entries(teacher=name)):
+            if count := sum(entry.teacher == name for entry in self._ledger.outstanding()):
                 waiting[name] = Waiting(count, places)
         update_places(self._ledger.run, waiting={name: one.files for name, one in waiting.items()})
         return waiting

@@ -24,9 +24,9 @@ class Books:
 
     @staticmethod
     def of(snapshot: Snapshot, settings: RunSettings, pool: PairPool, teachers: Sequence[Teacher]) -> "Books":
-        index = RunIndex(pool, teachers, snapshot.entries, settings.pool_grows)
+        index = RunIndex(pool, teachers, snapshot.entries, settings.pool_grows, snapshot.unlisted.by_teacher)
         trusted = trusted_among(index.names, teachers, settings.trusted, remembered=snapshot.trusted)
-        return Books(index, Tallies(snapshot.entries, at_once=settings.pool_grows), trusted)
+        return Books(index, Tallies(snapshot.entries, settings.pool_grows, snapshot.unlisted), trusted)
 
     @property
     def can_ask_someone_trusted(self) -> bool:

@@ -95,7 +95,7 @@ class Buyer:
         self._dispatcher: Dispatcher | None = None
         try:
             group.on_main(lambda: self._open_dispatcher(opening))
-            self.books = Books.of(self.snapshot(), settings, pool, teachers)
+            self.books = Books.of(self.snapshot_of_the_pool(), settings, pool, teachers)
             self.read_bills()
             self.label_limit = label_limit(settings, self.books.index)
         except BaseException:
@@ -110,6 +110,9 @@ class Buyer:
 
     def snapshot(self) -> Snapshot:
         return self._on_main(Dispatcher.snapshot)
+
+    def snapshot_of_the_pool(self) -> Snapshot:
+        return self._on_main(Dispatcher.snapshot_of_the_pool)
 
     def setting(self, key: str, default: Any) -> Any:
         return self._on_main(Dispatcher.setting, key, default)
@@ -327,7 +330,7 @@ class Buyer:
         self._dispatcher.open(opening)
 
     def _read_books_anew(self) -> None:
-        self.books = Books.of(self.snapshot(), self.settings, self.pool, self.teachers)
+        self.books = Books.of(self.snapshot_of_the_pool(), self.settings, self.pool, self.teachers)
         self.label_limit = label_limit(self.settings, self.books.index)
 
     def _on_main(self, method: Callable[..., T], *arguments: Any) -> T:

@@ -66,6 +66,12 @@ class Dispatcher:
     def snapshot(self) -> Snapshot:
         return Snapshot.of(self.ledger)
 
+    def snapshot_of_the_pool(self) -> Snapshot:
+        """A pool that grows lets old pairs go, and their entries are then only counted."""
+        return Snapshot.of(
+            self.ledger, [record.pair.id for record in self._pool] if self._settings.pool_grows else None
+        )
+
     def setting(self, key: str, default: Any) -> Any:
         return self.ledger.setting(key, default)
 
@@ -95,8 +101,8 @@ class Dispatcher:
         ]
 
     def exchange(self) -> tuple[dict[str, Waiting], list[Entry]]:
-        """Who still has tasks once people's answers are taken in, and all entries."""
-        return self.people.exchange(), self.ledger.entries()
+        """Who still has tasks once people's answers are taken in, and the pool's entries."""
+        return self.people.exchange(), self.snapshot_of_the_pool().entries
 
     def is_told_to_finish(self) -> bool:
         return self.people.is_told_to_finish

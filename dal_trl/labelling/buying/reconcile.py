@@ -64,8 +64,7 @@ def reconcile(
     with ledger.transaction():
         check_open_tasks(ledger, teachers)
         check_briefs(ledger, teachers.values())
-        has_groups = any(entry.members for entry in ledger.entries())
-        if not (settings.pool_grows and has_groups):  # there, old groups leave the pool by design
+        if not settings.pool_grows:  # there, old pairs leave the pool by design
             _check_coverage(ledger, pool)
         ledger.register_pool(pool)
         _record_teachers(ledger, teachers, opening.trust)

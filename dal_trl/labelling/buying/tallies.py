@@ -4,12 +4,14 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from dal_trl.ledger.schema import ANSWERED, OUTSTANDING, Entry
+from dal_trl.ledger.views import Unlisted
 
 
 class Tallies:
     """It starts at round 0 of a ledger's `entries`, and follows them as they are replayed and as new ones come.
 
     With `at_once` nothing is replayed: it starts at the last round, and all that is settled belongs to round 0.
+    The totals count the `unlisted` answers too.
 
     Attributes:
         recorded_rounds: how many rounds the ledger holds.
@@ -17,7 +19,8 @@ class Tallies:
         last_heard_from: by teacher, the last round in which one of its queries was settled.
     """
 
-    def __init__(self, entries: Sequence[Entry], at_once: bool = False) -> None:
+    def __init__(self, entries: Sequence[Entry], at_once: bool = False, unlisted: Unlisted | None = None) -> None:
+        self._unlisted = unlisted or Unlisted()
         self.round = 0
         self.recorded_rounds = max((entry.round for entry in entries), default=0)
         self.outstanding: dict[int, Entry] = {}
@@ -42,27 +45,29 @@ class Tallies:
     @property
     def committed_labels(self) -> int:
         """Those that are answered or outstanding, which is what the budgets count."""
-        return len(self._committed_costs)
+        return self._unlisted.by_teacher.total() + len(self._committed_costs)
 
     @property
     def committed_cost(self) -> float:
-        return sum(self._committed_costs.values())
+        return self._unlisted.cost + sum(self._committed_costs.values())
 
     @property
     def bought(self) -> int:
-        return len(self._committed_costs) - len(self.outstanding)
+        return self.committed_labels - len(self.outstanding)
 
     @property
     def spend(self) -> float:
-        return round(sum(cost for number, cost in self._committed_costs.items() if number not in self.outstanding), 12)
+        listed = sum(cost for number, cost in self._committed_costs.items() if number not in self.outstanding)
+        return round(self._unlisted.cost + listed, 12)
 
     @property
     def has_labels(self) -> bool:
-        return any(entry.is_label for entry in self._settled.values())
+        return bool(self._unlisted.by_teacher) or any(entry.is_label for entry in self._settled.values())
 
     def committed_by_teacher(self) -> Counter[str]:
         entries = self._settled | self.outstanding
-        return Counter(entries[number].teacher for number in self._committed_costs if number in entries)
+        listed = Counter(entries[number].teacher for number in self._committed_costs if number in entries)
+        return self._unlisted.by_teacher + listed
 
     def open_round(self, entries: Sequence[Entry]) -> None:
         self.round += 1
