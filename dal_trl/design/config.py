@@ -41,6 +41,7 @@ class LearnerConfig:
     column_kinds: Array
     prior_precision: float | None
     prior_mean: Array | None
+    judges_mean: Array | None
     exact: bool
     rule: SelectionRule
     random_order: Array

@@ -95,6 +95,7 @@ class DualActiveLearner:
             trusted teachers, with 95% confidence.
         copies: [n], how many rows of a file each pair stands for; by default 1. Shares of wrong verdicts count rows.
         min_confidence: rows below it will not be used, so `max_error` must hold without them.
+        judges_mean: [d], a head for the judges to start from.
     """
 
     def __init__(
@@ -132,6 +133,7 @@ class DualActiveLearner:
         max_error: float | None = None,
         copies: Any = None,
         min_confidence: float = 0.5,
+        judges_mean: Any = None,
     ) -> None:
         precision = arguments.given_precision(prior_precision)
         pool = pool_of(z, group or Group(), feature_scale)
@@ -163,6 +165,7 @@ class DualActiveLearner:
             column_kinds=arguments.column_kinds(signal_columns, pool.width),
             prior_precision=precision,
             prior_mean=arguments.given_mean(prior_mean, pool.width),
+            judges_mean=arguments.given_mean(judges_mean, pool.width),
             exact=not pool.is_large if exact is None else exact,
             rule=rule,
             random_order=arguments.random_order(drawn, pool.size, seed),

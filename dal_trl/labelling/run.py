@@ -92,9 +92,11 @@ class Run:
                 "who are wrong together will be followed. Name whom the reward should follow: --trusted NAME."
             )
 
-    def start(self, z: Any, prior_mean: Any = None, feature_scale: Any = None, signal_columns: Any = None) -> None:
+    def start(
+        self, z: Any, prior_mean: Any = None, feature_scale: Any = None, signal_columns: Any = None, **earlier: Any
+    ) -> None:
         """Make the learner. The arguments are `DualActiveLearner`'s, and `z` has a row for each pair of the pool."""
-        self._features = Features(z, prior_mean, feature_scale, signal_columns)
+        self._features = Features(z, prior_mean, feature_scale, signal_columns, **earlier)
         self.buyer.read_bills()  # the signals among the features may have been paid for
         self._start_chooser()
 
@@ -128,7 +130,7 @@ class Run:
         return RunState(self.settings, self.buyer.snapshot(), self.buyer.books, self.chooser)
 
     def set_pool(self, pool: PairPool, z: Any, **features: Any) -> None:
-        """Go on with other pairs, which hold all those that have been asked about. The rest is as for `start`."""
+        """Go on with other pairs, which hold all those that are to be learned from. The rest is as for `start`."""
         if not self.settings.pool_grows:
             raise InputError("This run's pool is fixed. Open it with `pool_grows`.")
         self.pool = pool

@@ -2,10 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from torch import Tensor
 
 from dal_trl.data.groups import Scores, comparison_weight
 from dal_trl.data.records import Record, uniform_from
@@ -15,7 +16,7 @@ from dal_trl.ledger.schema import Entry
 from dal_trl.online.groups import RolloutGroup
 from dal_trl.online.pacing import Allowance
 from dal_trl.online.rollouts import RolloutPair, readings_of_rollouts
-from dal_trl.policy.reward import PessimisticReward
+from dal_trl.policy.readings import Readings
 
 # A teacher who is rated lower than this is still tried now and then, as if it were rated so.
 LEAST_RATIONALITY = 0.1
@@ -54,15 +55,18 @@ class GroupAsker:
     With a `random_share` below 1, the others are chosen by their gain in log det for their cost.
     """
 
-    def __init__(self, run: Run, ask_share: float | None, random_share: float, reward: PessimisticReward) -> None:
-        self._reward = reward
+    def __init__(
+        self, run: Run, ask_share: float | None, random_share: float, features_of: Callable[[Readings], Tensor]
+    ) -> None:
+        """`features_of` gives the features as the learner has them."""
+        self._features_of = features_of
         self._by_gain = Allowance(1 - max(random_share, LEAST_RANDOM_SHARE))
         self._run = run
         self._buyer = run.buyer
         self._teachers = {index: one for index, one in enumerate(run.buyer.teachers) if one.takes_groups}
         self._questions: Counter[str] = Counter()
         self._spend = 0.0
-        self._count(run.buyer.books.index.entries)
+        self._count(run.buyer.snapshot().entries)
         self._allowance = None if ask_share is None else Allowance(ask_share, starts_at_once=not self._questions)
 
     def ask(self, groups: Sequence[RolloutGroup], budget_share: float) -> Answers:
@@ -95,7 +99,7 @@ class GroupAsker:
         options = []
         for group in (groups[place] for place in places):
             index = max(self._teachers_for(group), key=lambda one: self._worth(group, one, self._questions))
-            features = self._reward.features_of(readings_of_rollouts(group.rollouts)).to(model.head.theta)
+            features = self._features_of(readings_of_rollouts(group.rollouts)).to(model.head.theta)
             a, b = np.triu_indices(len(features), 1)
             rows = (features[b] - features[a]) / model.pool.units.to(features)
             weight = comparison_weight(len(features))

@@ -1,27 +1,31 @@
 """A run on a policy's rollouts: it buys the labels that are due, and gives the head that follows from them."""
 
+import itertools
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from dal_trl.data.groups import response_keys
-from dal_trl.data.pair_pool import set_id_of
-from dal_trl.data.records import digest
+from dal_trl.data.pair_pool import PairPool, set_id_of
+from dal_trl.data.records import Record, digest
 from dal_trl.design.arrays import Array
 from dal_trl.design.head.posterior import Posterior
+from dal_trl.design.head.running import RunningPosterior
 from dal_trl.errors import LedgerError
 from dal_trl.evaluation.own_figures import signal_figures
 from dal_trl.labelling import paced
 from dal_trl.labelling.buying.background import Unattended
 from dal_trl.labelling.run import Run
 from dal_trl.labelling.settings import RunSettings
+from dal_trl.ledger.schema import PASSED
 from dal_trl.ledger.signal_usage import signal_usage
 from dal_trl.models.sharding import built_whole
+from dal_trl.online import window
 from dal_trl.online.agreement import HeldOutAgreement
 from dal_trl.online.asking import GroupAnswer, GroupAsker
 from dal_trl.online.examples import Examples
@@ -30,13 +34,15 @@ from dal_trl.online.groups import RolloutGroup
 from dal_trl.online.pacing import Allowance, Pace
 from dal_trl.online.pools import RolloutPool
 from dal_trl.online.rollouts import RecentRollouts, Rollout, RolloutPair
-from dal_trl.online.starting_point import MOST_GROUPS_LEARNED, StartingPoint, is_worth_holding
+from dal_trl.online.starting_point import StartingPoint, is_worth_holding
+from dal_trl.policy.readings import Readings
 from dal_trl.policy.reward import PessimisticReward
 from dal_trl.report.results import ModelResult, OnlineResult
 from dal_trl.report.summary import sum_up
 from dal_trl.teachers.base import Teacher
 
 logger = logging.getLogger(__name__)
+P = TypeVar("P", Posterior, RunningPosterior)
 
 # Labels are bought once there are so many new pairs for each query of a round, so that there is a choice.
 PAIRS_PER_QUERY = 2
@@ -50,7 +56,7 @@ MONEY_ROUNDING = 1e-9
 class HeadUpdate:
     """`posterior` is None unless it has changed, with the rollouts up to this `step`. `figures` are for the log."""
 
-    posterior: Posterior | None
+    posterior: RunningPosterior | None
     figures: dict[str, float]
     step: float = 0
 
@@ -88,10 +94,11 @@ class OnlineLabeller:
         self._teachers = teachers
         self._reward = reward
         self._start = start
-        self._metadata = reward.posterior.metadata
+        self._metadata = reward.head.metadata
         self._recent = RecentRollouts()
-        self._pairs = dict(start.pairs)  # those that have been asked about, and the latest that are on offer
-        self._groups = list(start.groups)  # the ids of those whose comparisons are among the pairs
+        self._pairs = start.read_next(window.MOST_HELD)  # the latest that have been asked about, or are on offer
+        self._earlier = window.EarlierLabels()
+        self._let_go: set[str] = set()  # the ids of the pairs and groups whose labels are among the earlier
         self._has_new_groups = False
         self._pairs_allowed = Allowance(settings.ask_share or 0.0, starts_at_once=True)
         self._pairs_owed = 0
@@ -116,16 +123,20 @@ class OnlineLabeller:
         if not (fresh or self._pairs):
             return False
         pool = self._offer(fresh)
-        run = self._open_run = paced.paced_run(self._settings, pool.pairs, self._teachers, self._unattended)
+        every_pair = PairPool([*pool.pairs, *map(Record, self._start.unread)])
+        run = self._open_run = paced.paced_run(self._settings, every_pair, self._teachers, self._unattended)
         try:
             with built_whole():  # a local judge is this process's own
                 run.open(self._start.labels, trust=self._start.trust)
-            run.start(**pool.run_arguments)
+            run.set_pool(pool.pairs, **pool.run_arguments)
+            while self._start.unread:
+                self._pairs |= self._start.read_next(window.MOST_HELD)
+                self._set_pool([])
         except BaseException:
             self._open_run = None
             run.close()
             raise
-        self._asker = GroupAsker(run, self._settings.ask_share, self._random_share, self._reward)
+        self._asker = GroupAsker(run, self._settings.ask_share, self._random_share, self._features_for_the_learner)
         self._pace = Pace()
         self._history = run.buyer.setting("online", [])
         self._examples = Examples(run.buyer.setting("examples", {}))
@@ -153,7 +164,9 @@ class OnlineLabeller:
 
         trusted = self._run.learner.trusted
         of_judges = {
-            place: one for place, one in answers.by_group.items() if one.pairs and not trusted[one.teacher_index]
+            place: one
+            for place, one in answers.by_group.items()
+            if one.pairs and one.pairs[0].pair.id in self._pairs and not trusted[one.teacher_index]
         }
         if of_judges:
             self._learn_from_groups()
@@ -200,7 +213,7 @@ class OnlineLabeller:
             self._wait_for_people(is_beside_groups)
 
         has_news = self._score_new_answers(step)
-        labels = run.tallies.bought if is_beside_groups else len(run.labels)
+        labels = run.tallies.bought if is_beside_groups else self._earlier.count + len(run.labels)
         figures = {"spend": run.buyer.spend, "labels": labels, **self._tokens(), **self._agreement.figures()}
         if has_news:
             line = {"step": step.number, "doubt": step.reward_std, **figures, **(step.group_figures or {})}
@@ -210,11 +223,12 @@ class OnlineLabeller:
             self._log_if_unspent()
         if has_news or is_opening or not self._has_given_a_head:
             self._has_given_a_head = True
-            return HeadUpdate(self._for_the_reward(run.learner.quick_posterior()), figures, step.number)
+            posterior = self._current_pool.running_posterior(run.learner.model)
+            return HeadUpdate(self._for_the_reward(posterior), figures, step.number)
         return HeadUpdate(None, figures)
 
     def finish(self) -> Posterior | None:
-        """The posterior to save, with the answers that have come in; None if there has been no pair."""
+        """The posterior to save, fitted anew to the ledger's labels; None if there has been no pair."""
         if not self.open():
             return None
         self._run.buyer.wait_for_judges()
@@ -223,7 +237,9 @@ class OnlineLabeller:
         self._score_new_answers(None)
         self._run.buyer.set_setting("examples", self._examples.stored)
         self._log_if_unspent()
-        self._set_pool([])
+        pairs = self._start.read_again(self._pairs) if self._earlier.count else list(self._pairs.values())
+        self._pool = RolloutPool.of(pairs, self._reward, self._start.head, window.EarlierLabels())
+        self._run.set_pool(self._pool.pairs, **self._pool.run_arguments)
         return self._for_the_reward(self._run.learner.posterior)
 
     def sum_up(self, posterior: Posterior, model: ModelResult) -> dict[str, Any]:
@@ -245,7 +261,12 @@ class OnlineLabeller:
 
     @property
     def has_labels(self) -> bool:
-        return bool(self._answers_seen or self._groups)
+        return self._open_run is not None and self._open_run.tallies.has_labels
+
+    @property
+    def has_pairs_to_read(self) -> bool:
+        """Whether `open` will run the reward's model."""
+        return bool(self._start.unread)
 
     @property
     def _run(self) -> Run:
@@ -278,26 +299,17 @@ class OnlineLabeller:
             paced.wait_for_people(self._run)
 
     def _hold(self, comparisons: Sequence[RolloutPair]) -> None:
-        """Add a judged group's pairs to those that the head learns from, and let the oldest groups go."""
-        new = {one.pair.id: one for one in comparisons if one.pair.id not in self._pairs}
-        self._pairs |= new
-        self._has_new_groups |= bool(new)
-        self._groups = list(dict.fromkeys([*self._groups, *(set_id_of(one.pair.id) for one in comparisons)]))
+        """Add a judged group's pairs to those that the head learns from."""
+        for one in comparisons:
+            if one.pair.id not in self._pairs and set_id_of(one.pair.id) not in self._let_go:
+                self._pairs[one.pair.id] = one
+                self._has_new_groups = True
 
     def _learn_from_groups(self) -> None:
-        if not self._has_new_groups:
-            return
-        self._has_new_groups = False
-        self._start.keep_scores(self._reward.signals, list(self._pairs.values()))
-        self._set_pool([])
-        oldest = set(self._groups[:-MOST_GROUPS_LEARNED])
-        self._groups = self._groups[-MOST_GROUPS_LEARNED:]
-        asked_alone = {entry.pair_id for entry in self._run.buyer.books.index.entries if not entry.members}
-        self._pairs = {
-            pair_id: one
-            for pair_id, one in self._pairs.items()
-            if set_id_of(pair_id) not in oldest or pair_id in asked_alone
-        }
+        if self._has_new_groups:
+            self._has_new_groups = False
+            self._start.keep_scores(list(self._pairs.values()))
+            self._set_pool([])
 
     def _verdicts(self, group: RolloutGroup, answer: GroupAnswer) -> Array:
         """[n]: each response's mean chance of being preferred by the trusted teachers, which is its Borda score."""
@@ -314,22 +326,47 @@ class OnlineLabeller:
 
     def _offer(self, fresh: Sequence[RolloutPair]) -> RolloutPool:
         """Make the pool of these pairs and of those that are held."""
-        self._pairs = {one.pair.id: one for one in fresh} | self._pairs
-        self._pool = RolloutPool.of(list(self._pairs.values()), self._reward, self._start.head)
+        self._pairs = {one.pair.id: one for one in fresh if one.pair.id not in self._let_go} | self._pairs
+        self._pool = RolloutPool.of(
+            list(self._pairs.values()), self._reward, self._start.head, self._earlier, self._pool
+        )
         return self._pool
 
     def _set_pool(self, fresh: Sequence[RolloutPair]) -> None:
+        self._let_go_of_the_oldest()
         pool = self._offer(fresh)
         self._run.set_pool(pool.pairs, **pool.run_arguments)
         self._note_margins()
 
+    def _let_go_of_the_oldest(self) -> None:
+        """Once the learner holds too many labels. Pairs that a judge has passed on go with them."""
+        run = self._run
+        model = run.learner.model
+        outstanding = run.tallies.outstanding.values()
+        leaving = window.oldest_labels(run.labels, model.config.trusted[model.labels.teachers], outstanding)
+        if not leaving.any():
+            return
+        self._earlier = self._earlier.with_those_of(model, leaving, self._current_pool.signal_columns)
+        left = list(itertools.compress(run.labels, leaving))
+        self._let_go.update(map(window.question_of, left))
+
+        people = {person.name for person in run.buyer.people.values()}
+        entries = run.buyer.books.index.entries
+        passed = {entry.pair_id for entry in entries if entry.status == PASSED and entry.teacher not in people}
+        in_use = {entry.pair_id for entry in [*run.labels, *outstanding]}
+        for pair_id in {entry.pair_id for entry in left} | (passed - in_use):
+            self._pairs.pop(pair_id, None)
+
+    def _features_for_the_learner(self, readings: Readings) -> Tensor:
+        return self._current_pool.as_the_learner_sees(self._reward.features_of(readings))
+
     def _let_go_of_the_unasked(self) -> None:
         """A function's scores may need columns that the ledger lacks, so those of the asked pairs are stored."""
         people = {person.name for person in self._run.buyer.people.values()}
-        entries = self._run.buyer.snapshot().entries
+        entries = self._run.buyer.snapshot_of_the_pool().entries
         asked = {entry.pair_id for entry in entries if is_worth_holding(entry, people)}
         self._pairs = {pair_id: one for pair_id, one in self._pairs.items() if pair_id in asked}
-        self._start.keep_scores(self._reward.signals, list(self._pairs.values()))
+        self._start.keep_scores(list(self._pairs.values()))
         self._recent.clear()
 
     def _answers(self) -> dict[int, float | None]:
@@ -356,15 +393,11 @@ class OnlineLabeller:
         self._note_margins()
         return True
 
-    def _for_the_reward(self, posterior: Posterior) -> Posterior:
+    def _for_the_reward(self, posterior: P) -> P:
         """Uncertainty is measured from the mean of the labelled responses, so it grows as the policy leaves them."""
         pool = self._current_pool
-        labelled = self._run.learner.labelled_pairs
-        features = pool.features[torch.from_numpy(labelled)] if len(labelled) else pool.features
-        metadata = dict(self._metadata)
-        if pool.signal_columns:
-            metadata["signals"] = metadata["signals"] | {"columns": asdict(pool.signal_columns)}
-        return replace(posterior, reference=features.double().mean((0, 1)), metadata=metadata)
+        reference = pool.mean_response(self._run.learner.labelled_pairs)
+        return replace(posterior, reference=reference, metadata=pool.described(self._metadata))
 
     def _tokens(self) -> dict[str, float]:
         used = [*self._run.buyer.setting("tokens", {}).values(), *signal_usage(self._start.folder).values()]

@@ -1,7 +1,7 @@
 """A reward function for GRPO and RLOO that keeps learning while the policy trains."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
@@ -31,6 +31,7 @@ from dal_trl.online.group_rewards import GroupRewards
 from dal_trl.online.groups import RolloutGroup, Row, members_by, question_about, rows_in
 from dal_trl.online.labeller import HeadUpdate, OnlineLabeller, Step
 from dal_trl.online.notices import Notices, name_in_logs
+from dal_trl.online.relay import HeadRelay
 from dal_trl.online.rollouts import RecentPrompts, Rollout
 from dal_trl.online.starting_point import StartingPoint
 from dal_trl.policy.readings import Readings
@@ -97,6 +98,7 @@ class ActiveReward:
         self._reader = TolerantReader()
         self._notices = Notices()
         self._prompts = RecentPrompts()
+        self._relay = HeadRelay()
         self._group_rewards = self._group_rewards_if_wanted()
         self._head_step: float | None = None
         self._buying: BuyingThread | None = None
@@ -132,9 +134,9 @@ class ActiveReward:
         rewards = None
         if self._may_buy(call):
             self._unattended.stopping.clear()
-            posterior = self.frozen.posterior
+            head = self.frozen.head
             rewards = self._learn_in_training(readable, rows_in(prompts, completions, kwargs), by_head, call)
-            if rewards is None and self.frozen.posterior is not posterior:
+            if rewards is None and self.frozen.head is not head:
                 by_head = self.frozen.rewards_of(readable.readings)
 
         name = name_in_logs(self, call.trainer, self.args.output_dir)
@@ -169,7 +171,7 @@ class ActiveReward:
         by_head = self.frozen.rewards_of(readings)
         batch = Batch.gathered(_share_of(readings, by_head), world)
         now = Step(step, steps, self._reward_std(by_head))
-        self._take_up(world.on_main(lambda: self._offer(batch.rollouts, now, is_served=True)), now)
+        self._take_up(world, lambda: self._offer(batch.rollouts, now, is_served=True), now)
 
     def reward_groups(self, readings: Readings, groups: Sequence[Any], step: float, steps: float) -> list[float]:
         """For a server, whose batch holds whole groups. `groups` has a key for each response, which is its group's."""
@@ -217,29 +219,29 @@ class ActiveReward:
         step = Step(call.state.global_step, call.state.max_steps, self._reward_std(by_head))
         if self._group_rewards:
             return self._reward_groups(batch, members, step, call.state, world)
-        self._take_up(world.on_main(lambda: self._offer(_rollouts_of(batch.groups(members, call.state)), step)), step)
+        self._take_up(world, lambda: self._offer(_rollouts_of(batch.groups(members, call.state)), step), step)
         return None
 
     def _reward_groups(
         self, batch: Batch, members: list[list[int]], step: Step, state: Any, world: Group
     ) -> list[float]:
-        def on_main() -> tuple[list[float], list[HeadUpdate], dict[str, float]]:
+        groups: list[RolloutGroup] = []
+
+        def on_main() -> tuple[list[float], dict[str, float]]:
             assert self._group_rewards is not None and self._buying is not None
-            groups = batch.groups(members, state)
+            groups.extend(batch.groups(members, state))
             heads = [np.array([rollout.reward for rollout in group.rollouts]) for group in groups]
-            if self._backbone.head is None and not self.frozen.posterior.labels:
+            if self._backbone.head is None and not self.frozen.head.labels:
                 heads = [np.zeros_like(head) for head in heads]  # they differ only by rounding
             by_group = self._group_rewards.rewards(heads, self._buying.judge(groups, step))
             rewards = np.zeros(len(batch.rollouts))
             for places, own in zip(members, by_group, strict=True):
                 rewards[places] = own
-            figures = self._group_rewards.figures()
-            updates = self._offer(_rollouts_of(groups), replace(step, group_figures=figures))
-            return rewards.tolist(), updates, figures
+            return rewards.tolist(), self._group_rewards.figures()
 
-        rewards, updates, figures = world.on_main(on_main)
+        rewards, figures = world.on_main(on_main)
         self.figures = self.figures | figures
-        self._take_up(updates, step)
+        self._take_up(world, lambda: self._offer(_rollouts_of(groups), replace(step, group_figures=figures)), step)
         return rewards[batch.own]
 
     def _group_rewards_if_wanted(self) -> GroupRewards | None:
@@ -252,10 +254,10 @@ class ActiveReward:
         return GroupRewards(self.args.ask_share, earlier=history[-1] if history else {})
 
     def _reward_std(self, by_head: Rewards) -> float | None:
-        return float(by_head.std.mean()) if self.frozen.posterior.labels and len(by_head.std) else None
+        return float(by_head.std.mean()) if self.frozen.head.labels and len(by_head.std) else None
 
-    def _take_up(self, updates: list[HeadUpdate], step: Step) -> None:
-        for update in updates:
+    def _take_up(self, world: Group, on_main: Callable[[], list[HeadUpdate]], step: Step) -> None:
+        for update in self._relay.from_main(world, on_main):
             self.figures = self.figures | update.figures
             if update.posterior:
                 self.frozen.set_posterior(update.posterior)
@@ -287,8 +289,10 @@ class ActiveReward:
     def _offer(self, rollouts: list[Rollout], step: Step, is_served: bool = False) -> list[HeadUpdate]:
         """With no head at all every reward would be 0, so the first labels are waited for."""
         assert self._buying is not None
+        if self._buying.labeller.has_pairs_to_read:
+            self.prepare()  # the model reads them, so this thread waits
         self._notices.note_batch(len(rollouts), self._prompts.add(rollouts), is_served)
-        has_head = self._backbone.head is not None or self.frozen.posterior.labels or self.figures.get("labels")
+        has_head = self._backbone.head is not None or self.frozen.head.labels or self.figures.get("labels")
         needs_head = step.group_figures is None and not has_head
         return self._buying.offer(rollouts, step, waits=self.args.wait or needs_head)
 

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from dal_trl.data.pair_pool import set_id_of
-from dal_trl.data.records import Pair
+from dal_trl.data.records import Pair, digest
 from dal_trl.errors import InputError
 from dal_trl.labelling.existing import ExistingLabel
 from dal_trl.ledger.schema import LEDGER_FILE, PEOPLE_KINDS, RELEASED, Entry
@@ -22,18 +22,17 @@ from dal_trl.signals.scoring import ScoreStore, scores_of
 
 logger = logging.getLogger(__name__)
 
-# The head learns from so many of the latest judged groups. It follows the policy, and a fit's cost stays level.
-MOST_GROUPS_LEARNED = 128
+# When a run is started or saved, the model reads so many of its latest judged groups, and every pair.
+MOST_GROUPS_READ = 512
 
 
 class StartingPoint:
-    """The `reward` reads every pair that has been asked about, in the run's own `folder` or in the run `saved`.
+    """The pairs that have been asked about, in the run's own `folder` or in the run `saved`. The `reward` reads them.
 
     Attributes:
         head: what the prior is centred on.
         labels, trust: the saved run's, which are free.
-        pairs: by id, with their features.
-        groups: the ids of the groups that those pairs are from, oldest first.
+        unread: the pairs that `read_next` has yet to give, oldest first.
     """
 
     def __init__(self, folder: Path, head: Tensor | None, reward: PessimisticReward, saved: Path | None) -> None:
@@ -41,55 +40,62 @@ class StartingPoint:
         self.head = head
         self.labels: list[ExistingLabel] = []
         self.trust: dict[str, bool] = {}
+        self._reward = reward
+        self._saved = saved
         self._kept: set[str] = set()
-        self.groups: list[str] = []
         asked: dict[str, Pair] = {}
         if saved and saved.resolve() != folder.resolve():
             with Ledger(saved) as ledger:
-                asked |= self._pairs_to_learn_from(ledger)
+                asked |= _pairs_to_learn_from(ledger)
                 self.labels = _labels_in(ledger)
                 self.trust = _trust_in(ledger)
         if (folder / LEDGER_FILE).is_file():
             with Ledger(folder) as ledger:
-                asked |= self._pairs_to_learn_from(ledger)
-        self.pairs = self._with_features(list(asked.values()), reward, saved) if asked else {}
+                asked |= _pairs_to_learn_from(ledger)
+        self.unread = list(asked.values())
 
-    def keep_scores(self, signals: Sequence[Signal], pairs: Sequence[RolloutPair]) -> None:
+    def read_next(self, count: int) -> dict[str, RolloutPair]:
+        """So many of the unread pairs, by id, with their features."""
+        pairs = self._with_features(self.unread[:count])
+        del self.unread[:count]
+        return pairs
+
+    def read_again(self, held: dict[str, RolloutPair]) -> list[RolloutPair]:
+        """The pairs of the run's own ledger, of which those that are `held` need no reading."""
+        with Ledger(self.folder) as ledger:
+            asked = _pairs_to_learn_from(ledger)
+        missing = [pair for pair_id, pair in asked.items() if pair_id not in held]
+        return list((self._with_features(missing) | held).values())
+
+    def keep_scores(self, pairs: Sequence[RolloutPair]) -> None:
+        if not self._reward.signals:
+            return
         sides = [side for one in pairs if one.pair.id not in self._kept for side in one.sides]
-        self._kept.update(one.pair.id for one in pairs)
-        for column, signal in enumerate(signals):
+        self._kept = {one.pair.id for one in pairs}
+        for column, signal in enumerate(self._reward.signals):
             with closing(ScoreStore(self.folder)) as store:
                 store.keep(signal, {side.sample.key: float(side.scores[column]) for side in sides})
 
-    def _pairs_to_learn_from(self, ledger: Ledger) -> dict[str, Pair]:
-        """Every pair that was asked about on its own, and those of the latest groups that were answered."""
-        people = _people_in(ledger)
-        entries = [entry for entry in ledger.entries() if is_worth_holding(entry, people)]
-        answered = [set_id_of(entry.pair_id) for entry in entries if entry.is_about_a_group and entry.is_label]
-        latest = answered[-MOST_GROUPS_LEARNED:]
-        self.groups += latest
-        kept_groups = set(latest)
-        ids = [one.pair_id for one in entries if not one.members or set_id_of(one.pair_id) in kept_groups]
-        pairs = ledger.pairs(ids)
-        return {pair_id: pairs[pair_id] for pair_id in ids}
-
-    def _with_features(
-        self, pairs: list[Pair], reward: PessimisticReward, saved: Path | None
-    ) -> dict[str, RolloutPair]:
+    def _with_features(self, pairs: list[Pair]) -> dict[str, RolloutPair]:
         """The signals' scores come from where they were stored, since a function may need columns that are gone."""
-        readings = reward.read_by_the_model(
-            [pair.prompt for pair in pairs for _ in "ab"],
-            [response for pair in pairs for response in (pair.response_a, pair.response_b)],
-            templates=[pair.template for pair in pairs for _ in "ab"],
-        )
-        scores = [self._scores(signal, readings.samples, saved) for signal in reward.signals]
+        if not pairs:
+            return {}
+        sides = [(pair.prompt, text, pair.template) for pair in pairs for text in (pair.response_a, pair.response_b)]
+        keys = [digest(side) for side in sides]
+        distinct = dict(zip(keys, sides, strict=True))
+        prompts, responses, templates = zip(*distinct.values(), strict=True)
+        readings = self._reward.read_by_the_model(prompts, responses, templates=templates)
+        scores = [self._scores(signal, readings.samples) for signal in self._reward.signals]
         rollouts = rollouts_in(replace(readings, scores=np.column_stack([readings.scores, *scores])))
-        sides = zip(rollouts[::2], rollouts[1::2], strict=True)
-        return {pair.id: RolloutPair(pair, both) for pair, both in zip(pairs, sides, strict=True)}
+        by_key = dict(zip(distinct, rollouts, strict=True))
+        return {
+            pair.id: RolloutPair(pair, (by_key[a], by_key[b]))
+            for pair, a, b in zip(pairs, keys[::2], keys[1::2], strict=True)
+        }
 
-    def _scores(self, signal: Signal, samples: list[Sample], saved: Path | None) -> list[float]:
+    def _scores(self, signal: Signal, samples: list[Sample]) -> list[float]:
         found: dict[str, float] = {}
-        for folder in filter(None, (saved, self.folder)):
+        for folder in filter(None, (self._saved, self.folder)):
             with closing(ScoreStore(folder, creates=False)) as store:
                 found |= store.known(signal, [sample.key for sample in samples])
         if missing := [sample for sample in samples if sample.key not in found]:
@@ -104,6 +110,17 @@ class StartingPoint:
 def is_worth_holding(entry: Entry, people: Container[str]) -> bool:
     """A pair whose judge failed on it is let go. A person may still answer a task that was taken back."""
     return entry.status != RELEASED or entry.teacher in people
+
+
+def _pairs_to_learn_from(ledger: Ledger) -> dict[str, Pair]:
+    """Every pair that was asked about on its own, and those of the latest groups that were answered. Oldest first."""
+    people = _people_in(ledger)
+    entries = [entry for entry in ledger.entries() if is_worth_holding(entry, people)]
+    answered = [set_id_of(entry.pair_id) for entry in entries if entry.is_about_a_group and entry.is_label]
+    latest = set(answered[-MOST_GROUPS_READ:])
+    ids = [one.pair_id for one in entries if not one.members or set_id_of(one.pair_id) in latest]
+    pairs = ledger.pairs(ids)
+    return {pair_id: pairs[pair_id] for pair_id in ids}
 
 
 def _people_in(ledger: Ledger) -> list[str]:

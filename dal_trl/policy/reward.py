@@ -19,6 +19,7 @@ from dal_trl.data.records import Text
 from dal_trl.data.shapes.beside import OWN, one_each
 from dal_trl.data.shapes.cells import template_cells
 from dal_trl.design.head.posterior import Posterior
+from dal_trl.design.head.running import RunningPosterior
 from dal_trl.design.policies.pessimism import DEFAULT_PESSIMISM, best_of_n, check_pessimism, paper_radius
 from dal_trl.errors import InputError
 from dal_trl.features.embedder import Embedder
@@ -132,15 +133,24 @@ class PessimisticReward:
         vars(copied).update(vars(self))
         return copied
 
-    def set_posterior(self, posterior: Posterior) -> None:
+    @property
+    def posterior(self) -> Posterior:
+        """`head` is what scores. While that is still learning, this costs a factorisation."""
+        return self.head.factorised if isinstance(self.head, RunningPosterior) else self.head
+
+    @posterior.setter
+    def posterior(self, posterior: Posterior) -> None:
+        self.head: Posterior | RunningPosterior = posterior
+
+    def set_posterior(self, posterior: Posterior | RunningPosterior) -> None:
         """Score with another head on the same model and signals."""
         self._loading = None  # it is no longer the reward that was saved
         self._columns = SignalColumns(**posterior.metadata["signals"]["columns"]) if self.signals else None
         self._kept = torch.ones(len(posterior.theta), device="cpu")
         self._kept[self.embedder.width - 1] = self.length_weight if Readout.of(self.model.config).length_term else 1
-        # Features come to the host, so the posterior is kept there whatever device it was fitted on.
-        posterior = posterior.to("cpu")
-        self.posterior = replace(
+        if isinstance(posterior, Posterior):
+            posterior = posterior.to("cpu")  # features come to the host, whatever device it was fitted on
+        self.head = replace(
             posterior, reference=None if posterior.reference is None else posterior.reference * self._kept
         )
 
@@ -183,9 +193,9 @@ class PessimisticReward:
 
     def rewards_of(self, readings: Readings) -> Rewards:
         features = self.features_of(readings)
-        reference = self.posterior.reference
-        mean = self.posterior.mean(features).float()
-        std = self.posterior.std(features if reference is None else features - reference).float()
+        reference = self.head.reference
+        mean = self.head.mean(features).float()
+        std = self.head.std(features if reference is None else features - reference).float()
         return Rewards(mean, std, mean - self.pessimism * std)
 
     def candidate_features(

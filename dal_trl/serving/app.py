@@ -58,7 +58,7 @@ def make_app(
 
     @app.get("/health")
     async def health() -> dict[str, Any]:
-        state = {"status": "ok", "queued": batcher.held, "labels": reward.posterior.labels}
+        state = {"status": "ok", "queued": batcher.held, "labels": reward.head.labels}
         return state | vars(bounds) | {"max_length": batcher.max_length, "cut_or_guessed": dict(batcher.notes)}
 
     @app.post("/rewards")

@@ -204,5 +204,5 @@ class Batcher:
 
 
 def _usual_reward(reward: Any) -> float:
-    posterior = reward.posterior
+    posterior = reward.head
     return 0.0 if posterior.reference is None else float(posterior.mean(posterior.reference))

@@ -7,7 +7,7 @@ from typing import Any
 
 # A group whose next sample does not come within so many seconds is taken to be over.
 LONGEST_GAP = 600.0
-# Each head holds a d by d matrix. While so many are in use, new groups get the newest of those.
+# Each head may hold a d by d matrix. While so many are in use, new groups get the newest of those.
 MOST_HEADS = 4
 
 
@@ -32,7 +32,7 @@ class PinnedHeads:
         now = time.monotonic()
         self._pins = {key: pin for key, pin in self._pins.items() if now - pin.last_seen < LONGEST_GAP}
         in_use = {id(pin.reward) for pin in self._pins.values()}
-        if self._newest.posterior is not self._reward.posterior and len(in_use) < MOST_HEADS:
+        if self._newest.head is not self._reward.head and len(in_use) < MOST_HEADS:
             self._newest = copy.copy(self._reward)
         rewards = []
         for key in keys:

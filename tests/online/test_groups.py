@@ -19,7 +19,7 @@ from dal_trl.data.records import uniform_from
 from dal_trl.errors import InputError, TeacherError
 from dal_trl.labelling.buying import outages
 from dal_trl.ledger.store import Ledger
-from dal_trl.online import labeller, starting_point
+from dal_trl.online import starting_point, window
 from tests.helpers import json_lines, torchrun
 from tests.online.test_active_reward import PROMPTS, SMALL, batch, correlation, goodness, step, teacher
 from tests.teachers.judge_server import billed, judge_server, says, scores_goodness
@@ -106,10 +106,14 @@ def test_a_share_is_asked_and_a_head_that_foresees_it_rewards_the_rest(deep, tmp
 
 def test_a_head_that_is_blind_rewards_few_groups(deep, tmp_path, caplog):
     """By chance its correlation over twelve groups of six has a standard error of 0.13, so it is not always none."""
-    reward = active(deep, tmp_path, Judge(uniform_from), ask_share=0.34)
-    rewards = [step(reward, number) for number in range(24)]
-    unjudged = reward.figures["groups"] - reward.figures["judged_groups"]
-    by_the_head = groups_that_teach(rewards) - reward.figures["judged_groups"]
+    unjudged = 0
+    by_the_head = 0
+    for salt in ("", "a", "b"):
+        judge = Judge(lambda text, salt=salt: uniform_from(text + salt))
+        reward = active(deep, tmp_path / f"run{salt}", judge, ask_share=0.34)
+        rewards = [step(reward, number) for number in range(24)]
+        unjudged += reward.figures["groups"] - reward.figures["judged_groups"]
+        by_the_head += groups_that_teach(rewards) - reward.figures["judged_groups"]
     assert by_the_head <= 0.2 * unjudged
     assert "raise `ask_share`" in caplog.text
 
@@ -143,20 +147,23 @@ def test_steps_that_are_run_again_buy_nothing_and_the_trust_is_kept(deep, tmp_pa
     assert correlation(second) > 0.6
 
 
-def test_the_head_learns_from_the_latest_groups_only(deep, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(labeller, "MOST_GROUPS_LEARNED", 6)
-    monkeypatch.setattr(starting_point, "MOST_GROUPS_LEARNED", 6)
+def test_the_head_follows_a_judge_who_changes_and_a_restart_reads_the_latest_groups(
+    deep, tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr(window, "MOST_HELD", 90)
+    monkeypatch.setattr(window, "KEPT", 45)
+    monkeypatch.setattr(starting_point, "MOST_GROUPS_READ", 12)
     judge = Judge()
     reward = active(deep, tmp_path, judge, ask_share=1)
-    for number in range(10):
-        judge.score = goodness if number < 7 else lambda text: -goodness(text)
+    for number in range(18):
+        judge.score = goodness if number < 11 else lambda text: -goodness(text)
         step(reward, number)
     assert correlation(reward) < -0.5
     reward.save_model()
-    assert reward.summary["labels"] <= 6 * SIZE * (SIZE - 1) / 2
-    assert reward.summary["labels_bought"] == 30
+    assert reward.summary["labels"] <= 12 * SIZE * (SIZE - 1) / 2
+    assert reward.summary["labels_bought"] == 54
     again = active(deep, tmp_path, judge, ask_share=1)
-    step(again, 10)
+    step(again, 18)
     assert correlation(again) < -0.5
     assert "not in the pool" not in caplog.text
 

@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dal_trl.design.arrays import Array, host
+from dal_trl.design.arrays import Array, host, like
 from dal_trl.design.config import LearnerConfig
 from dal_trl.design.head.likelihood import information_weight
+from dal_trl.design.head.newton import fit_map
 from dal_trl.design.head.pool_head import Head, fit_head, unlabelled_head
 from dal_trl.design.head.reward_prior import FEATURES_LOG_VARIANCE_STD, LOGIT_STD, Direction
 from dal_trl.design.labels import Labels
@@ -42,6 +43,7 @@ class Judges:
     head: Head
     reward_width: int
     direction: Direction | None
+    variance_at_the_start: float = 0.0  # of the margins under the prior's mean
 
     @property
     def theta(self) -> Tensor:
@@ -51,7 +53,8 @@ class Judges:
     @property
     def full_coefficient(self) -> float:
         """The coefficient at which v alone would give the reward's logits all of their standard deviation."""
-        return LOGIT_STD / self.config.typical_rationality / math.sqrt(self.head.prior.variance[0])
+        variance = self.head.prior.variance[0] + self.variance_at_the_start
+        return LOGIT_STD / self.config.typical_rationality / math.sqrt(variance)
 
     def coefficient_in(self, reward: Head) -> float:
         """a: how much of v the reward has in it."""
@@ -67,8 +70,20 @@ class Judges:
 def judges_without_votes(pool: Pool, config: LearnerConfig) -> Judges:
     styled = StyledPool(pool, config.style)
     mean = torch.zeros(styled.width, dtype=torch.float32 if pool.fits_float32 else torch.float64, device=pool.device)
+    variance_at_the_start = 0.0
+    if config.judges_mean is not None:
+        mean[: pool.width] = like(config.judges_mean, pool.units) * pool.units
+        variance_at_the_start = float(np.mean(pool.all_margins(mean[: pool.width]) ** 2))
     prior = Prior.isotropic(mean, LOGIT_STD**2, FEATURES_LOG_VARIANCE_STD)
-    return Judges(config, unlabelled_head(styled, prior, exact=False), pool.width, None)
+    return Judges(config, unlabelled_head(styled, prior, exact=False), pool.width, None, variance_at_the_start)
+
+
+def head_from_some_votes(judges: Judges, counted: Array, pool: Pool) -> Array:
+    """v [d] in the units of z, from the prior and the votes marked as `counted`. Later votes start from it."""
+    head = judges.head
+    likelihood = replace(head.likelihood, weight=head.likelihood.weight * counted)
+    theta = fit_map(likelihood, head.prior, head.theta, head.covariance)
+    return host(theta[: pool.width] / pool.units)
 
 
 def fit_judges(previous: Judges, votes: Labels, verdicts: Verdicts, reward_dtype: torch.dtype) -> Judges:

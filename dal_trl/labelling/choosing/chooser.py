@@ -25,7 +25,6 @@ TIE_TOLERANCE = 1e-4
 # The settings that the learner takes under the same names.
 LEARNER_SETTINGS = (
     "strategy",
-    "prior_precision",
     "repeats",
     "criterion",
     "batch",
@@ -39,12 +38,17 @@ LEARNER_SETTINGS = (
 
 @dataclass(frozen=True)
 class Features:
-    """`DualActiveLearner`'s arguments of these names. `z` has a row for each pair of the pool."""
+    """`DualActiveLearner`'s arguments of these names. `z` has a row for each pair of the pool.
+
+    A `prior_precision` here takes the place of the settings'.
+    """
 
     z: Any
     prior_mean: Any = None
     feature_scale: Any = None
     signal_columns: Any = None
+    prior_precision: float | None = None
+    judges_mean: Any = None
 
 
 class Chooser:
@@ -70,7 +74,7 @@ class Chooser:
         self.index = index
         self.labels: list[Entry] = []
         self.learner = DualActiveLearner(
-            **vars(features),
+            **vars(features) | {"prior_precision": features.prior_precision or settings.prior_precision},
             **learner_arguments(index, trusted, worthless, settings.goal),
             **{name: getattr(settings, name) for name in LEARNER_SETTINGS},
             seed=seed,

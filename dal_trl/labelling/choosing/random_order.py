@@ -58,6 +58,10 @@ def random_order(pool: PairPool, seed: int, among: Array | None = None) -> Array
     places = [np.empty(0, np.int64)]
     for member in np.argsort(first)[:MOST_DRAWN].tolist():
         count = pool.counts[rows[member]]
+        if count == 1:
+            times.append(first[member : member + 1])
+            places.append(pool.numbers.first_pair[rows[member : member + 1]])
+            continue
         rng = np.random.default_rng(int(draws[member] * 2**53))
         some = rng.choice(count, min(count, MOST_DRAWN), replace=False)
         waits = rng.exponential(1 / (count - np.arange(1, len(some))))
