@@ -3,10 +3,14 @@
 from typing import Any
 
 import torch
+import transformers
 from torch import Tensor, nn
 
 # Causal models that take position ids and a ready-made attention mask, and mix tokens in no other way.
-SHARING_MODELS = {"gemma", "gemma2", "gemma3_text", "llama", "mistral", "qwen2", "qwen3"}
+SHARING_MODELS = {
+    *("gemma", "gemma2", "gemma3_text", "gemma3n_text", "gemma4_text", "gemma4_unified_text"),
+    *("llama", "mistral", "qwen2", "qwen3"),
+}
 # Padding on the right leaves the other tokens' states as they are.
 PADDING_MODELS = SHARING_MODELS | {
     *("bert", "deberta-v2", "distilbert", "electra", "gemma3", "gpt2", "gpt_neox", "modernbert"),
@@ -25,7 +29,28 @@ def allows_padding(model: Any) -> bool:
 def is_bidirectional(model: Any) -> bool:
     """Whether the config lets a decoder's tokens see those that come after them."""
     config = backbone_config(model).get_text_config()
-    return bool(getattr(config, "use_bidirectional_attention", False)) or not getattr(config, "is_causal", True)
+    setting = getattr(config, "use_bidirectional_attention", False)
+    return setting not in (None, False, "vision") or not getattr(config, "is_causal", True)
+
+
+def has_classifier(config: Any) -> bool:
+    """Whether transformers, or the checkpoint's own code, has a sequence classifier for it."""
+    has_own_code = "AutoModelForSequenceClassification" in (getattr(config, "auto_map", None) or {})
+    return has_own_code or type(config) in transformers.MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING
+
+
+def is_decoder(config: Any) -> bool:
+    """Whether it is a language model whose states can be had without its head."""
+    has_both = type(config) in transformers.MODEL_FOR_CAUSAL_LM_MAPPING and type(config) in transformers.MODEL_MAPPING
+    return has_both and not config.is_encoder_decoder
+
+
+def has_interwoven_layers(config: Any) -> bool:
+    """As in Gemma 3n and Gemma 4, where a config of fewer layers would describe other layers than those kept.
+
+    Later layers reuse earlier ones' keys, one table holds embeddings for all, and the last must see the whole text.
+    """
+    return config.get_text_config().model_type in ("gemma3n_text", "gemma4_text", "gemma4_unified_text")
 
 
 def allows_sharing(model: Any) -> bool:

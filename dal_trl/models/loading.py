@@ -15,9 +15,10 @@ from transformers import AutoConfig, AutoModel, AutoModelForSequenceClassificati
 
 from dal_trl._files import PathLike
 from dal_trl.errors import DalError, InputError, is_out_of_memory
+from dal_trl.models.architectures import has_classifier, has_interwoven_layers, is_decoder
 from dal_trl.models.causal import placement
 from dal_trl.models.checkpoint_files import foreign_head
-from dal_trl.models.cutting import cannot_cut, cut_config, readout_model_of, with_readout
+from dal_trl.models.cutting import cannot_cut, cut_config, load_first_layers, readout_model_of, with_readout
 from dal_trl.models.head import find_head, has_trained_head, head_name, is_quantised, set_head
 from dal_trl.models.modeling_readout import ReadoutConfig, ReadoutForSequenceClassification
 from dal_trl.models.readout import Readout, ReadoutChoice
@@ -138,9 +139,10 @@ def _from_name(name: str, choice: ReadoutChoice, model_kwargs: dict[str, Any]) -
         own_kwargs = {key: value for key, value in model_kwargs.items() if key != "trust_remote_code"}
         model = ReadoutForSequenceClassification.from_pretrained(name, **own_kwargs)
         return _moved(LoadedModel(model, True, set()), choice)
-    if choice != ReadoutChoice():
+    if saved or choice != ReadoutChoice():
         config = AutoConfig.from_pretrained(name, **hub)
-        if (readout := choice.applied_to(Readout.of(config))) != Readout.of(config):
+        readout = choice.applied_to(Readout.of(config))
+        if readout != Readout.of(config) or not has_classifier(config):
             is_reward_model = any(
                 re.search("ForSequenceClassification|Reward", kind) for kind in config.architectures or []
             )
@@ -193,22 +195,30 @@ def _moved(loaded: LoadedModel, choice: ReadoutChoice) -> LoadedModel:
 
 
 def _cut(name: str | None, config: Any, readout: Readout, model_kwargs: dict[str, Any]) -> LoadedModel:
+    if has_interwoven_layers(config):
+        model, fresh = load_first_layers(name, config, readout, model_kwargs)
+        if fresh:
+            raise InputError(f"The weights of {name!r} do not fit its config, first {min(fresh)}. Check its folder.")
+        return LoadedModel(model, False, set())
+    if readout.is_trls and not (has_classifier(config) or is_decoder(config)):
+        raise cannot_cut(config, readout, "it is no decoder, and transformers has no classifier for it")
     cut = cut_config(config, readout)
     cut.num_labels, cut.architectures = 1, None
-    kind: Any = AutoModelForSequenceClassification if readout.is_stock else AutoModel
+    is_stock = readout.is_stock and has_classifier(config)
+    kind: Any = AutoModelForSequenceClassification if is_stock else AutoModel
     try:
         if name is None:
             kinds = transformers.MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING
-            kind = (kinds if readout.is_stock else transformers.MODEL_MAPPING)[type(cut)]
+            kind = (kinds if is_stock else transformers.MODEL_MAPPING)[type(cut)]
         settings = model_kwargs | {"config": cut, "output_loading_info": True, "ignore_mismatched_sizes": True}
         model, report = kind.from_pretrained(name, **settings)
-        model = model if readout.is_stock else with_readout(model, readout)
+        model = model if is_stock else with_readout(model, readout)
     except (KeyError, IndexError, AttributeError) as error:
-        raise cannot_cut(config, f"{type(error).__name__}: {error}") from error
+        raise cannot_cut(config, readout, f"{type(error).__name__}: {error}") from error
     fresh = {*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}
-    inside = f"{model.base_model_prefix}." if readout.is_stock else ""
+    inside = f"{model.base_model_prefix}." if is_stock else ""
     if lacking := sorted(key for key in fresh if key.startswith(inside) and "pooler" not in key):
-        raise cannot_cut(config, f"the checkpoint has no {lacking[0]} that fits")
+        raise cannot_cut(config, readout, f"the checkpoint has no {lacking[0]} that fits")
     return LoadedModel(model, False, set())
 
 

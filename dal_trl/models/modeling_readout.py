@@ -19,7 +19,7 @@ class ReadoutConfig(PreTrainedConfig):
     """Where the reward is read.
 
     Args:
-        body: the backbone's own config, with the layers that are kept.
+        body: the backbone's own config, with the layers that are kept, unless `kept_layers` gives their number.
         pooling: "mean" over the response's tokens, or its "last" token.
         length_term: whether log(characters + 20) is one more feature.
         conversational: whether training put its text through the chat template.
@@ -30,6 +30,7 @@ class ReadoutConfig(PreTrainedConfig):
     model_type = "dal_trl_readout"
     sub_configs = {"body": AutoConfig}
     has_no_defaults_at_init = True
+    kept_layers: int | None = None
 
     def __init__(
         self,
@@ -62,6 +63,8 @@ class ReadoutForSequenceClassification(PreTrainedModel):
     def __init__(self, config: ReadoutConfig) -> None:
         super().__init__(config)
         self.model = without_pooler(AutoModel.from_config(config.body))
+        if config.kept_layers is not None:
+            del self.model.layers[config.kept_layers :]
         text = config.get_text_config()
         width = getattr(text, "word_embed_proj_dim", text.hidden_size) + config.length_term
         self.score = nn.Linear(width, 1, bias=False, dtype=torch.float32)
@@ -135,7 +138,8 @@ class ReadoutForSequenceClassification(PreTrainedModel):
         return torch.cat([self(one, None, [start]).logits[0] for one, start in zip(texts, starts, strict=True)])
 
     def _find_response(self, ids: list[int]) -> int:
-        start = 0 if self.config.whole_text else after_marker(ids, self.config.response_marker)
+        needs_no_start = self.config.whole_text or (self.config.pooling == "last" and not self.config.length_term)
+        start = 0 if needs_no_start else after_marker(ids, self.config.response_marker)
         if start is None:
             raise ValueError(
                 "This reward model reads the response alone, and these token ids do not show where it starts. Call "

@@ -24,13 +24,13 @@ class Readout:
     def of(config: Any) -> "Readout":
         """The read-out that a model already has."""
         text = config.get_text_config()
-        layer = getattr(text, "num_hidden_layers", None)
+        layers = getattr(text, "num_hidden_layers", None)
         own = (config.pooling, config.length_term) if config.model_type == "dal_trl_readout" else ()
-        return Readout(layer, getattr(text, FULL_DEPTH, layer), *own)
+        return Readout(getattr(config, "kept_layers", None) or layers, getattr(text, FULL_DEPTH, layers), *own)
 
     @property
     def is_stock(self) -> bool:
-        """Whether transformers' own classifier reads the reward there."""
+        """Whether transformers' own classifier, if the architecture has one, reads the reward there."""
         return self.pooling == "last" and not self.length_term
 
     @property

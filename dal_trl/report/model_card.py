@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from dal_trl.models.readout import Readout
+from dal_trl.models.cutting import is_trls_own, readout_model_of
 from dal_trl.report.results import RunResult, TrainingResult
 from dal_trl.report.wording import busiest, estimate_in_words, held_out_caveats, readout_in_words
 
@@ -21,8 +21,8 @@ reward.rewards([prompt], [response])"""
 
 def loading_example(model: Any, conversational: bool, is_merged: bool = False) -> str:
     """Python that scores one response without dal-trl, with whatever the saved files alone do not say."""
-    readout = Readout.of(model.config)
-    if not readout.is_stock:
+    is_stock = readout_model_of(model) is None
+    if not is_stock:
         settings, scoring = "trust_remote_code=True", "reward = model.rewards(tokenizer, [prompt], [response])[0]"
     else:
         settings = f"num_labels=1, pad_token_id={model.config.get_text_config().pad_token_id}"
@@ -31,9 +31,9 @@ def loading_example(model: Any, conversational: bool, is_merged: bool = False) -
         chat = f'tokenizer.apply_chat_template({turns}, return_dict=True, return_tensors="pt")'
         scoring = f"inputs = {chat if conversational else plain}\n"
         scoring += "reward = model(inputs.input_ids, attention_mask=inputs.attention_mask).logits[0, 0]"
-    code = "" if readout.is_stock else ", trust_remote_code=True"
+    code = "" if is_stock else ", trust_remote_code=True"
     # Older transformers open an adapter without its head, and say nothing.
-    is_adapter = readout.is_trls and not is_merged and hasattr(model, "peft_config")
+    is_adapter = is_trls_own(model) and not is_merged and hasattr(model, "peft_config")
     settings += ", ignore_mismatched_sizes=True" if is_adapter else ""  # its base may have a head with more labels
     library, kind = ("peft", "AutoPeftModel") if is_adapter else ("transformers", "AutoModel")
     return (

@@ -16,6 +16,7 @@ from transformers import set_seed
 
 from dal_trl.errors import InputError
 from dal_trl.models.checkpoint_files import differs_from_checkpoint
+from dal_trl.models.cutting import is_trls_own, readout_model_of
 from dal_trl.models.head import find_head, head_name, is_quantised
 from dal_trl.models.loading import LoadedModel, load_model, load_tokenizer
 from dal_trl.models.readout import Readout, ReadoutChoice
@@ -85,7 +86,7 @@ def set_up_model(
     if not (args.pad_token or args.eos_token or tokenizer.pad_token or tokenizer.eos_token):
         raise InputError("The tokenizer has neither a pad token nor an EOS. Set `pad_token` to one of its tokens.")
     if not (args.pad_token or args.eos_token):
-        has_pooling_of_its_own = not Readout.of(model.config).is_stock or not hasattr(model, "score")
+        has_pooling_of_its_own = readout_model_of(model) is not None or not hasattr(model, "score")
         choose_pad_token(model, tokenizer, args.output_dir, loaded.has_trained_head or has_pooling_of_its_own)
     if not model.base_model.supports_gradient_checkpointing:
         args.gradient_checkpointing = args.activation_checkpointing = False  # TRL has it on by default
@@ -93,7 +94,7 @@ def set_up_model(
     _log_unused_settings(args)
     adapter = _adapter(loaded, args.tune, peft_config)
     lacks_base = (adapter is not None or isinstance(model, PeftModel)) and (
-        not Readout.of(model.config).is_trls or (not is_name and differs_from_checkpoint(model))
+        not is_trls_own(model) or (not is_name and differs_from_checkpoint(model))
     )
     return ModelSetup(model, tokenizer, adapter, loaded.has_trained_head, lacks_base)
 
@@ -151,8 +152,8 @@ def _adapter(loaded: LoadedModel, tune: str | None, peft_config: Any) -> Any:
             peft_config = LoraConfig(r=1, target_modules=[first])
     if not isinstance(peft_config, PeftConfig):
         return peft_config
-    if peft_config.is_prompt_learning and not Readout.of(model.config).is_trls:
-        raise InputError("Prompt tuning cannot be merged into a model that is cut. Use LoRA, or readout='last'.")
+    if peft_config.is_prompt_learning and not is_trls_own(model):
+        raise InputError("Prompt tuning needs transformers' own classifier, with all of its layers. Use LoRA.")
     peft_config = copy.deepcopy(peft_config)
     peft_config.task_type = TaskType.SEQ_CLS
     if fresh := _fresh_modules(loaded):
@@ -191,4 +192,6 @@ def _log_readout(readout: Readout, has_trained_head: bool) -> None:
     elif has_trained_head:
         logger.info("readout='last': the checkpoint's trained head keeps its place.")
     else:
-        logger.info("readout='last' saves a stock model; readout='middle' usually needs far fewer labels.")
+        logger.info(
+            "readout='last' reads the top layer, as TRL does; readout='middle' usually needs far fewer labels."
+        )
