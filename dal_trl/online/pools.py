@@ -64,7 +64,7 @@ class RolloutPool:
 
     def as_the_learner_sees(self, features: Tensor) -> Tensor:
         """[n, d]."""
-        return features if self.earlier.whitening is None else features @ self.earlier.whitening.matrix
+        return features if self.earlier.whitening is None else self.earlier.whitening.of_features(features)
 
     def running_posterior(self, model: FittedModel) -> RunningPosterior:
         """Of a model that was fitted on this pool, in the reward's own features."""
@@ -119,6 +119,5 @@ def _whitened(pairs: Sequence[RolloutPair], columns: SignalColumns | None, white
     features = readings_of_rollouts(list(rollouts.values())).features(columns)
     if len(pairs) <= len(features):
         return (features[b] - features[a]) @ whitening.matrix
-    # What all responses share may be large, and would cost the differences their digits.
-    whitened = (features - features.mean(0)) @ whitening.matrix
+    whitened = whitening.of_features(features)
     return whitened[b].sub_(whitened[a])

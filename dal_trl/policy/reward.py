@@ -193,9 +193,8 @@ class PessimisticReward:
 
     def rewards_of(self, readings: Readings) -> Rewards:
         features = self.features_of(readings)
-        reference = self.head.reference
         mean = self.head.mean(features).float()
-        std = self.head.std(features if reference is None else features - reference).float()
+        std = self.head.std_from_reference(features).float()
         return Rewards(mean, std, mean - self.pessimism * std)
 
     def candidate_features(

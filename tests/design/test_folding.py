@@ -58,7 +58,7 @@ def test_two_folds_leave_the_head_and_its_uncertainty_as_they_were(width, signal
     x = labelled(width, seed=1)[0]
     naive_std = np.sqrt((x * np.linalg.solve(precision, x.T).T).sum(1))
     assert x @ theta == pytest.approx(x @ host(whole.theta), abs=1e-3)
-    assert host(running.std(torch.from_numpy(x))) == pytest.approx(naive_std, rel=1e-3)
+    assert host(running.std_from_reference(torch.from_numpy(x))) == pytest.approx(naive_std, rel=1e-3)
     assert host(running.factorised.std(torch.from_numpy(x))) == pytest.approx(naive_std, rel=1e-3)
 
 

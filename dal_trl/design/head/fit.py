@@ -42,11 +42,15 @@ def with_tuned_prior(fit: Fit) -> Fit:
     if not fit.prior.log_variance_std.any():
         return fit
     for _ in range(MOST_RETUNINGS):
-        if fit.covariance.dense is None:
-            prior = fit.prior.retuned_in_low_rank(fit.theta, fit.covariance.downdates)
-        else:
-            prior = fit.prior.retuned(fit.theta, fit.covariance.matrix())
+        prior = retuned_prior(fit)
         if np.abs(np.log(prior.variance / fit.prior.variance)).max() < SETTLED_LOG_VARIANCE:
             break
         fit = laplace_at(fit_map(fit.likelihood, prior, fit.theta, fit.covariance), fit.likelihood, prior)
     return fit
+
+
+def retuned_prior(fit: Fit) -> Prior:
+    """After one step."""
+    if fit.covariance.dense is None:
+        return fit.prior.retuned_in_low_rank(fit.theta, fit.covariance.downdates)
+    return fit.prior.retuned(fit.theta, fit.covariance.matrix())

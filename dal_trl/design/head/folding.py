@@ -5,7 +5,7 @@ covariance S S'. The features are then *whitened*, from z to z S. In those coord
 so the learner needs no d x d matrix, and each fold changes S by a product of low rank.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dal_trl.design.arrays import Array, host, like
 from dal_trl.design.covariance import cholesky
-from dal_trl.design.head.fit import laplace_at, with_tuned_prior
+from dal_trl.design.head.fit import Fit, retuned_prior, with_tuned_prior
 from dal_trl.design.head.pool_head import Head
 
 # The hyperprior's standard deviation for the log of the factor by which earlier labels' covariance is inflated.
@@ -48,6 +48,26 @@ class Whitening:
     matrix: Tensor
     changes: int
     latest: ChangeOfBasis
+    _last_batch: dict[bytes, Tensor] = field(default_factory=dict, repr=False, compare=False)
+
+    def of_batch(self, features: Tensor) -> Tensor:
+        """x S [n, d], for a batch that is being scored. Its rows are remembered, since they are soon wanted again."""
+        whitened = self.of_features(features)
+        self._last_batch.clear()
+        self._last_batch.update(zip(_keys(features), whitened, strict=True))
+        return whitened
+
+    def of_features(self, features: Tensor) -> Tensor:
+        """x S [n, d]."""
+        whitened = features.new_empty(features.shape)
+        unseen = []
+        for place, key in enumerate(_keys(features)):
+            if (known := self._last_batch.get(key)) is None:
+                unseen.append(place)
+            else:
+                whitened[place] = known
+        whitened[unseen] = features[unseen] @ self.matrix
+        return whitened
 
     @staticmethod
     def after(earlier: "Whitening | None", change: ChangeOfBasis) -> "Whitening":
@@ -63,8 +83,10 @@ def with_inflated_prior(head: Head) -> Head:
     So a head can follow a policy that has moved on, however many labels it has. They never count for more.
     """
     prior = replace(head.prior, log_variance_std=np.full(1, LOG_INFLATION_STD))
-    fit = with_tuned_prior(laplace_at(head.theta, head.likelihood, prior))
-    return replace(head, **vars(fit)) if fit.prior.variance[0] > prior.variance[0] else head
+    fit = Fit(head.likelihood, prior, head.theta, head.weights, head.covariance)
+    if retuned_prior(fit).variance[0] <= prior.variance[0]:
+        return head
+    return replace(head, **vars(with_tuned_prior(fit)))
 
 
 def fold(head: Head, leaving: Array) -> tuple[ChangeOfBasis, Array]:
@@ -87,13 +109,17 @@ def _whitening_change(head: Head, x: Tensor) -> ChangeOfBasis:
 
     Once the diagonal is scaled to 1, that precision differs from the identity only in the span of U and X.
     """
-    root = head.prior.diagonal.double().sqrt()
-    x = x.double() * root
-    directions = head.prior.directions.double() / root
+    root = head.prior.diagonal.sqrt()
+    x = x * root
+    directions = head.prior.directions / root
     basis, triangle = torch.linalg.qr(torch.cat([directions, x]).T)
-    u_inside, x_inside = triangle.split([len(directions), len(x)], dim=1)
+    u_inside, x_inside = triangle.double().split([len(directions), len(x)], dim=1)
 
     prior_precision = torch.cholesky_inverse(cholesky(u_inside @ u_inside.T, 1.0))
     factor = cholesky(prior_precision + x_inside @ x_inside.T)
     mixing = torch.linalg.inv(factor).T
     return ChangeOfBasis((root / head.pool.units).float(), basis.T.float().contiguous(), mixing.float())
+
+
+def _keys(features: Tensor) -> list[bytes]:
+    return [row.tobytes() for row in features.numpy()]

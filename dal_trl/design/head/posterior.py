@@ -63,6 +63,10 @@ class Posterior:
         """sqrt(x' H^-1 x), [..., d] to [...]."""
         return self.whiten(features).norm(dim=-1)
 
+    def std_from_reference(self, features: Tensor) -> Tensor:
+        """That of theta . (x - reference)."""
+        return self.std(features if self.reference is None else features - self.reference)
+
     def to(self, device: torch.device | str) -> "Posterior":
         reference = None if self.reference is None else self.reference.to(device)
         return replace(self, theta=self.theta.to(device), cholesky=self.cholesky.to(device), reference=reference)

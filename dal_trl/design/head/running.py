@@ -34,13 +34,16 @@ class RunningPosterior:
         """theta . x, [n, d] to [n]."""
         return features.to(self.theta) @ self.theta
 
-    def std(self, features: Tensor) -> Tensor:
-        """sqrt(x' H^-1 x), [n, d] to [n]."""
+    def std_from_reference(self, features: Tensor) -> Tensor:
+        """[n, d] to [n]: that of theta . (x - reference)."""
+        dtype = self.covariance.downdates.dtype
+        reference = torch.zeros_like(self.theta) if self.reference is None else self.reference
         with torch.autocast("cpu", enabled=False):
             if self.whitening is not None:
-                features = features.float() @ self.whitening.matrix
-            dtype = self.covariance.downdates.dtype
-            return self.covariance.variance(features.to(dtype) / self.units.to(dtype)).sqrt()
+                features = self.whitening.of_batch(features.float())
+                reference = reference.float() @ self.whitening.matrix
+            leads = (features.to(dtype) - reference.to(dtype)).div_(self.units.to(dtype))
+            return self.covariance.variance(leads).sqrt()
 
     @cached_property
     def factorised(self) -> Posterior:
