@@ -82,10 +82,11 @@ def test_train_a_reward(follow, model):
     assert served["lower"] == pytest.approx(expected.lower.tolist(), abs=1e-4)
 
 
-def test_keep_a_reward_honest(follow, model):
+def test_keep_your_judge(follow, model, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
     follow(steps_of("online.md", model))
-    assert 30 <= len(json_lines(Path("labels.jsonl").read_text())) <= 40
-    assert "standard deviation of a reward" in Path("rm", "report.html").read_text(encoding="utf-8")
+    assert {label["step"] for label in json_lines(Path("labels.jsonl").read_text())} == {0, 2, 4, 6}
+    assert "trust in the head" in Path("rm", "report.html").read_text(encoding="utf-8")
 
 
 def test_clean_a_pool(follow, model):
