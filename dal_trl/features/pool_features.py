@@ -15,6 +15,7 @@ from dal_trl.design.responses import Responses
 from dal_trl.features.embedder import Embedder
 from dal_trl.features.encoding import Encoded
 from dal_trl.features.scaling import feature_scale
+from dal_trl.models.precision import autocast_dtype
 from dal_trl.models.readout import Readout
 
 FEATURE_DTYPES = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
@@ -37,9 +38,8 @@ Texts = Sequence[Sequence[Encoded]]  # for each prompt, its responses
 class PoolFeatures:
     def __init__(self, model: Any, args: FeatureSettings, group: Group) -> None:
         self._args, self._group, self._readout = args, group, Readout.of(model.config)
-        autocast = torch.bfloat16 if args.bf16 else torch.float16 if args.fp16 else None
         progress = group.is_main and not args.disable_tqdm
-        self._embedder = Embedder(model, None, args.tokens_per_batch, autocast, progress=progress)
+        self._embedder = Embedder(model, None, args.tokens_per_batch, autocast_dtype(args), progress=progress)
 
     def report_to(self, on_progress: Callable[[float], None]) -> None:
         self._embedder.on_progress = on_progress

@@ -19,6 +19,7 @@ from dal_trl.features.probe import check_probe
 from dal_trl.ledger.schema import LEDGER_FILE
 from dal_trl.models.cutting import readout_model_of
 from dal_trl.models.head import head_weight, set_head
+from dal_trl.models.precision import precision_facts
 from dal_trl.models.saved_model import load_reward_model
 from dal_trl.models.sharding import built_whole
 from dal_trl.signals.base import Signal
@@ -86,7 +87,8 @@ class Backbone:
         saver = RunSaver(
             self.model, self.tokenizer, args, text, encoder.conversational, self._write, bool(self.signals), False
         )
-        saver.save(folder, posterior, None)
+        facts = {key: value for key, value in posterior.metadata.items() if key != "autocast"}
+        saver.save(folder, replace(posterior, metadata=facts | precision_facts(args)), None)
         return saver
 
     def _write(self, folder: str) -> None:
@@ -116,6 +118,10 @@ def _from_base(source: Any, args: ActiveRewardConfig, tokenizer: Any, signals: S
         args.readout = "middle"
     if isinstance(source, torch.nn.Module):
         args.model_init_kwargs = None
+    elif args.bf16:
+        # This model is never trained, so it has no use for weights in float32.
+        given = args.model_init_kwargs or {}
+        args.model_init_kwargs = given | {"dtype": given.get("dtype") or "bfloat16"}
     setup = set_up_model(source, args, tokenizer, None, None)
     model = setup.model
     tokenizer = setup.tokenizer

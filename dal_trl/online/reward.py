@@ -23,6 +23,7 @@ from dal_trl.labelling.settings import RunSettings
 from dal_trl.ledger.schema import LEDGER_FILE
 from dal_trl.ledger.store import Ledger
 from dal_trl.models.head import model_facts
+from dal_trl.models.precision import autocast_dtype
 from dal_trl.online.backbone import Backbone
 from dal_trl.online.batch import Batch, Share
 from dal_trl.online.buying_thread import BuyingThread
@@ -278,6 +279,7 @@ class ActiveReward:
         terms = self._terms | {"signals": backbone.signals}
         self.frozen = PessimisticReward(backbone.model, backbone.tokenizer, posterior, **terms)
         self.frozen.embedder.tokens_per_batch = self.args.tokens_per_batch
+        self.frozen.embedder.autocast = autocast_dtype(self.args)
         folder.mkdir(parents=True, exist_ok=True)
         if backbone.signals:
             self.frozen.scores = ScoreStore(folder, budget=self.args.cost_budget, goes_on=True)

@@ -25,6 +25,8 @@ from dal_trl.errors import InputError
 from dal_trl.features.embedder import Embedder
 from dal_trl.features.encoding import Template, TextEncoder
 from dal_trl.features.probe import check_probe
+from dal_trl.models.architectures import input_device
+from dal_trl.models.precision import autocast_as_trained
 from dal_trl.models.readout import Readout
 from dal_trl.models.saved_model import load_reward_model
 from dal_trl.models.sharding import built_whole
@@ -114,6 +116,8 @@ class PessimisticReward:
         is_local = os.path.isdir(folder)
         own = restored(posterior.metadata.get("signals", {"specs": []})["specs"], signals, is_local)
         reward = cls(model, tokenizer, posterior, radius, scope, length_weight, **({"signals": own} if own else {}))  # type: ignore[arg-type]
+        if not model_kwargs.get("dtype"):
+            reward.embedder.autocast = autocast_as_trained(posterior.metadata, input_device(model))
         if is_local and any(signal.kind == "openai" for signal in own) and os.access(folder, os.W_OK):
             reward.scores = ScoreStore(Path(folder))  # paid ratings join the run's, and are never bought twice
         source = os.path.abspath(folder) if is_local else folder

@@ -45,6 +45,7 @@ from dal_trl.models.architectures import backbone_config
 from dal_trl.models.cutting import readout_model_of
 from dal_trl.models.fingerprint import backbone_fingerprint
 from dal_trl.models.head import head_weight, is_quantised, set_head
+from dal_trl.models.precision import precision_facts
 from dal_trl.models.sharding import built_whole, from_weights, gathered
 from dal_trl.people.exchange import Waiting, waiting_message
 from dal_trl.signals.roster import Signals
@@ -479,7 +480,7 @@ class ActiveRewardTrainer(RewardTrainer):
         self.query_sampler = QuerySampler(samples, args.num_train_epochs, args.seed)
 
     def _posterior_of(self, link: ModelLink) -> Posterior:
-        facts = {"conversational": self.is_conversational, "tune": self.args.tune}
+        facts = {"conversational": self.is_conversational, "tune": self.args.tune} | precision_facts(self.args)
         return replace(
             link.posterior(), metadata=facts | ({"signals": self._signals.stored()} if self.signals else {})
         )
