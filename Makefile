@@ -3,18 +3,25 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 LOWEST := .venv/lowest
 DEEPSPEED := .venv/deepspeed
+AT_HAND := $(if $(wildcard $(BIN)/pytest),$(BIN)/python,$(PYTHON))
 DEMO_MODEL := sentence-transformers/all-MiniLM-L6-v2
 
-.PHONY: demo test test-slow test-sharded test-lowest test-ppo sweep pinned lint
+.PHONY: demo test test-gpu test-slow test-sharded test-lowest test-ppo sweep pinned lint
 
 demo: .venv/.demo-model
 	HF_HUB_OFFLINE=1 $(BIN)/dal-trl demo --model_name_or_path $(DEMO_MODEL)
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not sharded"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not sharded and not gpu"
 
 test-slow: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not sharded"
+
+# A machine with a GPU often has its packages already, and no network. So this installs nothing.
+test-gpu:
+	@if $(AT_HAND) -c "import sys, torch; sys.exit(not torch.cuda.is_available())" 2>/dev/null; \
+	then $(AT_HAND) -m pytest -q -rs tests/devices/test_gpu.py; \
+	else echo "Skipped: $(AT_HAND) has no torch that finds a CUDA device."; fi
 
 # One FSDP2 and one ZeRO-3 case; SHARDED=all runs every engine. DeepSpeed is kept apart, since it slows every import.
 test-sharded: .venv/.dev $(DEEPSPEED)/.installed

@@ -46,7 +46,8 @@ def middle_run(deep, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def finished_run(base, tmp_path_factory):
-    trainer = make_trainer(base, tmp_path_factory.mktemp("run"), label_budget=60, eval_dataset=tiny.pool(40, seed=1))
+    options = {"label_budget": 60, "eval_dataset": tiny.pool(40, seed=1), "use_cpu": True}
+    trainer = make_trainer(base, tmp_path_factory.mktemp("run"), **options)
     trainer.train()
     trainer.save_model()
     return trainer.args.output_dir

@@ -80,5 +80,5 @@ def _output_of(command, cwd, variables):
     done = subprocess.run(
         list(map(str, command)), cwd=cwd, env=os.environ | variables, capture_output=True, text=True, timeout=600
     )
-    assert done.returncode == 0, done.stderr[-4000:]
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
     return done.stdout

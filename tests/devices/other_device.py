@@ -103,6 +103,9 @@ _kernels.impl("empty.memory_format", _allocate(aten.empty.memory_format), "Priva
 _kernels.impl(
     "_copy_from", lambda source, target, *_: _on_the_cpu(aten.copy_.default, (target, source), {}), "PrivateUse1"
 )
+# Autocast casts nothing here, so half precision on this device is that of the weights alone.
+_fallbacks = torch.library.Library("_", "IMPL")
+_fallbacks.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
 torch.autograd.set_multithreading_enabled(False)
 torch.__future__.set_swap_module_params_on_conversion(True)
 torch.accelerator.empty_cache = lambda: None  # the stand-in has no allocator
