@@ -32,14 +32,19 @@ LABELS_A_STEP = 50
 WORDS = [f"w{number}" for number in range(500)]
 
 
-def save_backbone(folder: Path, width: int) -> None:
+def word_tokenizer() -> PreTrainedTokenizerFast:
     vocabulary = {word: number for number, word in enumerate(["<pad>", "<eos>", *WORDS])}
     core = Tokenizer(models.WordLevel(vocabulary, "<pad>"))
     core.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
-    PreTrainedTokenizerFast(tokenizer_object=core, pad_token="<pad>", eos_token="<eos>").save_pretrained(folder)
+    return PreTrainedTokenizerFast(tokenizer_object=core, pad_token="<pad>", eos_token="<eos>")
+
+
+def save_backbone(folder: Path, width: int) -> None:
+    tokenizer = word_tokenizer()
+    tokenizer.save_pretrained(folder)
     shape: dict[str, Any] = {"num_hidden_layers": 2, "num_attention_heads": 1, "head_dim": 8, "intermediate_size": 8}
     torch.manual_seed(0)
-    config = LlamaConfig(vocab_size=len(vocabulary), hidden_size=width, pad_token_id=0, eos_token_id=1, **shape)
+    config = LlamaConfig(vocab_size=len(tokenizer), hidden_size=width, pad_token_id=0, eos_token_id=1, **shape)
     LlamaForCausalLM(config).save_pretrained(folder)
 
 

@@ -8,6 +8,7 @@ import resource
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +20,7 @@ TEACHERS, CATEGORIES, BATCH = 3, 5, 50
 
 
 class Job:
-    def __init__(self, pairs: int, width: int, mapped_in: Path | None = None) -> None:
+    def __init__(self, pairs: int, width: int, mapped_in: Path | None = None, device: Any = "cpu") -> None:
         torch.manual_seed(0)
         spectrum, theta = torch.arange(1, width + 1)[torch.randperm(width)] ** -0.5, torch.randn(width)
         spectrum /= spectrum.norm()
@@ -31,8 +32,10 @@ class Job:
             rows = torch.randn(chunk.shape) * spectrum * (0.3 * torch.randn(len(chunk), 1)).exp()
             chunk.copy_(rows)
             margin.copy_(rows @ theta)
-        self.margin = 2 * margins / margins.std()
-        self.categories, self.beta = torch.randint(CATEGORIES, (pairs,)), 2 * torch.rand(TEACHERS, CATEGORIES)
+        self.z = self.z.to(device)
+        self.margin = (2 * margins / margins.std()).to(device)
+        self.categories = torch.randint(CATEGORIES, (pairs,)).to(device)
+        self.beta = (2 * torch.rand(TEACHERS, CATEGORIES)).to(device)
 
     def run(self, labels: int, known: bool = True) -> tuple[float, list[dict]]:
         """Seconds for the whole job, and each round's state and picks."""
@@ -56,7 +59,7 @@ class Job:
     def hessian(self, rounds: list[dict], number: int, dtype: torch.dtype) -> torch.Tensor:
         pairs, beta = (torch.cat([past[key] for past in rounds[:number]]) for key in ("pairs", "beta"))
         rows = self.weighted(pairs, beta, rounds[number]["theta"].to(dtype))
-        return rows.T @ rows + rounds[number]["prior"] * torch.eye(rows.shape[1], dtype=dtype)
+        return rows.T @ rows + rounds[number]["prior"] * torch.eye(rows.shape[1], dtype=dtype, device=rows.device)
 
     def plain_round(self, rounds: list[dict], number: int, dtype: torch.dtype) -> tuple[torch.Tensor, torch.Tensor]:
         """Exact greedy in plain torch, with H and every variance computed anew: the pairs picked, and their beta."""

@@ -48,6 +48,20 @@ def test_speed(run_recipe, base, tmp_path):
     assert run_recipe("benchmarks.large_pools", "reading", "--scale", 0.002).count("`inspect`") == 2
 
 
+def test_the_gpu_benchmark_gives_every_ratio_on_a_toy(run_recipe):
+    rows = [line.split("|") for line in run_recipe("benchmarks.gpu", "--tiny").splitlines() if "against" in line]
+    assert [row[2].split()[0:2] for row in rows] == [
+        ["selection,", "against"],
+        ["features", "at"],
+        ["features", "at"],
+        ["a", "LoRA"],
+        ["an", "online"],
+    ]
+    for row in rows:
+        ours, baseline, ratio = map(float, row[3:6])
+        assert ratio == pytest.approx(baseline / ours, rel=0.02, abs=0.01)
+
+
 @pytest.mark.many_processes
 @pytest.mark.slow
 def test_the_soak_loses_nothing():
