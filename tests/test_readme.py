@@ -19,8 +19,7 @@ def test_the_diff_and_the_python_run(deep, tmp_path, monkeypatch):
         "held_out": tiny.pool(20, seed=1),
         "prompts": tiny.pool(8).select_columns("prompt"),
         "grpo_config": GRPOConfig("policy", max_steps=2, max_completion_length=4, use_cpu=True, bf16=False),
-        "ask_expert": tiny.oracle,
-        "ask_judge": tiny.oracle,
+        "my_judge": lambda completions, **_: list(map(len, completions)),
     }
     blocks = re.findall(r"```(diff|python)\n(.*?)```", README, re.DOTALL)
     assert [kind for kind, _ in blocks] == ["diff", "python"]
