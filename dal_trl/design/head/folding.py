@@ -52,16 +52,20 @@ class Whitening:
 
     def of_batch(self, features: Tensor) -> Tensor:
         """x S [n, d], for a batch that is being scored. Its rows are remembered, since they are soon wanted again."""
-        whitened = self.of_features(features)
+        keys = _keys(features)
+        whitened = self._product(features, keys)
         self._last_batch.clear()
-        self._last_batch.update(zip(_keys(features), whitened, strict=True))
+        self._last_batch.update(zip(keys, whitened, strict=True))
         return whitened
 
     def of_features(self, features: Tensor) -> Tensor:
         """x S [n, d]."""
+        return self._product(features, _keys(features))
+
+    def _product(self, features: Tensor, keys: list[bytes]) -> Tensor:
         whitened = features.new_empty(features.shape)
         unseen = []
-        for place, key in enumerate(_keys(features)):
+        for place, key in enumerate(keys):
             if (known := self._last_batch.get(key)) is None:
                 unseen.append(place)
             else:
