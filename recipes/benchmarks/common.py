@@ -23,9 +23,13 @@ def seeds_of(args: argparse.Namespace) -> range:
     return range(args.first_seed, args.first_seed + args.seeds)
 
 
+def print_row(cells: Sequence[Any]) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
 def print_markdown(header: Sequence[Any], rows: Sequence[Sequence[Any]]) -> None:
     for row in [header, ["---"] * len(header), *rows]:
-        print(f"| {' | '.join(map(str, row))} |")
+        print_row(row)
     print(flush=True)
 
 

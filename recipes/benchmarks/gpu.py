@@ -18,7 +18,6 @@ from typing import Any
 
 import torch
 from datasets import Dataset
-from peft import LoraConfig
 from transformers import AutoModelForSequenceClassification, GemmaConfig
 from trl import RewardConfig, RewardTrainer
 
@@ -29,9 +28,10 @@ from dal_trl.features.encoding import TextEncoder
 from dal_trl.models.causal import placement
 from dal_trl.models.loading import load_model
 from dal_trl.models.readout import ReadoutChoice
-from recipes.benchmarks.common import parser_for, timed
+from recipes.benchmarks.common import parser_for, print_row, timed
 from recipes.benchmarks.online_step import text, word_tokenizer
-from recipes.benchmarks.selection_speed import Job
+from recipes.benchmarks.selection_speed import Job, evenly_spaced
+from recipes.benchmarks.tuning_speed import lora
 
 GROUP_SIZE = 8
 PAIRS_A_BATCH = 8
@@ -172,7 +172,6 @@ def features(bench: Bench, shape: dict[str, Any]) -> Iterator[Comparison]:
 
 def lora_step(bench: Bench, shape: dict[str, Any]) -> Iterator[Comparison]:
     """The forward and backward pass of the same batches, at TRL's read-out and with its gradient checkpointing."""
-    lora = partial(LoraConfig, r=16, lora_alpha=32, target_modules="all-linear", task_type="SEQ_CLS")
 
     def step(trainer: RewardTrainer, more: dict[str, torch.Tensor], number: int) -> None:
         inputs = {name: one.to(bench.device) for name, one in (batches[number] | more).items()}
@@ -232,15 +231,11 @@ def selection(bench: Bench) -> Iterator[Comparison]:
     job = Job(bench.sizes.pool, bench.sizes.width, device=bench.device)
     rounds: list[dict] = []
     ours = bench.cost(lambda: rounds.extend(job.run(bench.sizes.labels)[1]))
-    sampled = [int((part + 0.5) * len(rounds) / PLAIN_ROUNDS) for part in range(PLAIN_ROUNDS)]
+    sampled = evenly_spaced(rounds, PLAIN_ROUNDS)
     job.plain_round(rounds, sampled[0], torch.float32)
     plain = bench.cost(lambda: [job.plain_round(rounds, number, torch.float32) for number in sampled])
     baseline = Cost(plain.seconds * len(rounds) / PLAIN_ROUNDS, plain.peak)
     yield Comparison("selection, against plain torch", ours, baseline)
-
-
-def print_row(cells: list[str]) -> None:
-    print("|", " | ".join(cells), "|", flush=True)
 
 
 def print_results(subject: str, comparisons: Iterator[Comparison]) -> bool:

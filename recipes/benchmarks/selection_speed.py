@@ -111,6 +111,11 @@ class Job:
         )
 
 
+def evenly_spaced(rounds: list[dict], count: int) -> list[int]:
+    """The numbers of the rounds at which a peer is timed."""
+    return [int((part + 0.5) * len(rounds) / count) for part in range(count)]
+
+
 def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
@@ -120,7 +125,7 @@ def against_peers(job: Job, labels: int, samples: int, resting: float, peers: li
     matrix, square = job.z.nbytes / 2**20, job.z.shape[1] ** 2 * 8 / 2**20
     print(f"Peak memory: {peak_megabytes() - resting:.0f} MiB over the interpreter's {resting:.0f}.", end=" ")
     print(f"The features take {matrix:.0f}, and a d x d matrix in float64 {square:.0f}.\n", flush=True)
-    sampled = [int((part + 0.5) * len(rounds) / samples) for part in range(samples)]
+    sampled = evenly_spaced(rounds, samples)
     rows = [["dal-trl, rationality known", seconds], ["dal-trl, rationality learned", job.run(labels, known=False)[0]]]
     runners = {
         "plain": lambda n: job.plain_round(rounds, n, torch.float32),

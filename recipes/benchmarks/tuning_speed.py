@@ -23,6 +23,10 @@ from recipes.benchmarks.common import parser_for, print_markdown, timed
 Batch = list[dict[str, Any]]
 
 
+def lora() -> LoraConfig:
+    return LoraConfig(r=16, lora_alpha=32, target_modules="all-linear", task_type="SEQ_CLS")
+
+
 def batches_of(file: str, size: int, count: int, by_prompt: bool) -> list[Batch]:
     """The file's first ones. Which side won makes no difference to the time."""
     groups: dict[str, Batch] = defaultdict(list)
@@ -51,7 +55,6 @@ def main() -> None:
     args = parser.parse_args()
     batches = batches_of(args.pairs, args.batch, args.steps, args.prompts)
     rows = Dataset.from_list([row for batch in batches for row in batch])
-    lora = partial(LoraConfig, r=16, lora_alpha=32, target_modules="all-linear", task_type="SEQ_CLS")
     settings = {"bf16": False, "use_cpu": not torch.accelerator.is_available(), "max_length": None}
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(sys.stderr):
         name, config = args.model_name_or_path, ActiveRewardConfig(folder, label_budget=len(rows), **settings)
