@@ -114,7 +114,8 @@ def train(folder: Path, steps: int) -> None:
         return writes(*arguments)
 
     def watched(prompts: list[Any], completions: list[Any], **kwargs: Any) -> list[float]:
-        if kwargs["trainer_state"].global_step and happens("infinite features"):
+        # The reward's model is at hand only after this process's first batch, also when the job is resumed.
+        if hasattr(reward, "frozen") and happens("infinite features"):
             reward.frozen.model.get_input_embeddings().weight.data[-1] = torch.inf
             completions = [[{"role": "assistant", "content": OVERFLOWING}], *completions[1:]]
         with_tools = sum(any(turn["role"] == "tool" for turn in one) for one in completions)
