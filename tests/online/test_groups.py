@@ -18,6 +18,7 @@ from dal_trl import ActiveReward, ActiveRewardConfig, OpenAIJudge, PagePerson, R
 from dal_trl.data.records import uniform_from
 from dal_trl.errors import InputError, TeacherError
 from dal_trl.labelling.buying import outages
+from dal_trl.labelling.buying import outages
 from dal_trl.ledger.store import Ledger
 from dal_trl.online import starting_point, window
 from tests.helpers import json_lines, torchrun
@@ -243,11 +244,29 @@ def test_a_response_with_no_score_is_average_and_a_pass_teaches_nothing(deep, tm
         (lambda completions, answer, **_: [], "missing a required argument: 'answer'"),
     ],
 )
-def test_a_function_that_is_set_up_wrongly_ends_the_job_at_its_second_failure(judge, message, deep, tmp_path):
+def test_a_function_that_is_set_up_wrongly_ends_the_job_at_its_fifth_failure(judge, message, deep, tmp_path, monkeypatch):
+    monkeypatch.setattr(outages, "FIRST_PAUSE", 0.0)
     reward = active(deep, tmp_path, judge, ask_share=1)
-    step(reward, 0)
+    for number in range(4):
+        step(reward, number)
     with pytest.raises(TeacherError, match=message):
-        step(reward, 1)
+        step(reward, 4)
+
+
+def test_a_judge_that_starts_badly_does_not_end_the_job(deep, tmp_path, monkeypatch):
+    monkeypatch.setattr(outages, "FIRST_PAUSE", 0.0)
+    faults = iter([ConnectionError("reset by peer"), [1.0], TimeoutError(), ["good"] * 18])
+
+    def judge(completions, **_):
+        fault = next(faults, None)
+        if isinstance(fault, Exception):
+            raise fault
+        return fault or list(map(goodness, completions))
+
+    reward = active(deep, tmp_path, judge, ask_share=1)
+    for number in range(4):
+        step(reward, number)
+    assert step(reward, 4) == pytest.approx(list(map(goodness, batch(4)[1])))
 
 
 def test_a_function_with_a_group_size_gets_parts_of_that_size_with_their_columns(deep, tmp_path):

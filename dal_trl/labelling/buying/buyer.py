@@ -315,7 +315,7 @@ class Buyer:
     def _raise_if_nobody_works(self) -> None:
         """Teachers who all fail from the start are set up wrongly, and a job should not run on without them."""
         if (background := self._background) and not self.tallies.has_labels:
-            errors = [background.outages.repeated_error(teacher.name) for teacher in self.teachers]
+            errors = [background.outages.lasting_error(teacher.name) for teacher in self.teachers]
             if errors[0] and all(errors):
                 raise errors[0]
 

@@ -11,6 +11,8 @@ logger = logging.getLogger(__name__)
 # The pause, in seconds, doubles with each failure in a row. One failure alone may be a question's, and brings none.
 FIRST_PAUSE = 5.0
 LONGEST_PAUSE = 600.0
+# Two or three failures in a row happen by chance. So many, with the pauses between them, do not.
+LASTING_FAILURES = 5
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,10 @@ class Outages:
     def is_pausing(self, teacher: str) -> bool:
         return teacher in self._by_teacher and time.monotonic() < self._by_teacher[teacher].until
 
-    def repeated_error(self, teacher: str) -> BaseException | None:
-        """The latest, if the teacher has failed twice or more since it last answered."""
+    def lasting_error(self, teacher: str) -> BaseException | None:
+        """The latest, if the teacher has failed too often in a row for that to be a passing fault."""
         outage = self._by_teacher.get(teacher)
-        return outage.error if outage and outage.failures > 1 else None
+        return outage.error if outage and outage.failures >= LASTING_FAILURES else None
 
     def note_failure(self, teacher: str, error: BaseException, has_hung: bool = False) -> None:
         earlier = self._by_teacher[teacher].failures if teacher in self._by_teacher else 0
