@@ -1,6 +1,6 @@
 """Bookkeeping lives in numpy on the host; only work that scales with d runs on the features' device."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -10,6 +10,12 @@ from torch import Tensor
 from dal_trl.errors import InputError
 
 Array = NDArray[Any]
+Values = TypeVar("Values", Array, Tensor)
+
+
+def library_of(values: Any) -> Any:
+    """numpy or torch, for a formula that is used both on the host and on the device."""
+    return torch if isinstance(values, Tensor) else np
 
 
 def host(values: Any, dtype: Any = np.float64) -> Array:
@@ -23,6 +29,11 @@ def host(values: Any, dtype: Any = np.float64) -> Array:
 def like(values: Array, other: Tensor) -> Tensor:
     """As a tensor on the other's device, and of its type."""
     return torch.from_numpy(np.ascontiguousarray(values)).to(other.device, other.dtype)
+
+
+def at(values: Tensor, places: Array) -> Tensor:
+    """values[places], on the values' device."""
+    return values[torch.from_numpy(places).to(values.device)]
 
 
 def indices(values: Any, name: str, limit: int | None = None) -> Array:

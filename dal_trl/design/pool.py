@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dal_trl.design.arrays import Array, host, multiplies_bfloat16, sample_of
+from dal_trl.design.arrays import Array, at, host, multiplies_bfloat16, sample_of
 from dal_trl.design.covariance import Covariance, row_squares
 from dal_trl.design.group import Group
 from dal_trl.design.pair_numbers import PairNumbers
@@ -25,7 +25,8 @@ class Pool:
     """This rank's rows of z [n, d], as a tensor or a numpy array (memory-mapped or not) of any float type.
 
     Rows come out divided by `units` [d]: the given `feature_scale`, and then `scale`, the root mean squared norm. So
-    nothing downstream depends on the units of z. Passes over the pool cover this rank's pairs, and end on the host.
+    nothing downstream depends on the units of z. A pass over the pool covers this rank's pairs, and its result
+    stays on the device.
     """
 
     numbers: PairNumbers | None = None  # where the pairs are those of prompts with n responses, over all ranks
@@ -34,6 +35,7 @@ class Pool:
         self._z = z.detach() if isinstance(z, Tensor) else np.asarray(z)
         if self._z.ndim != 2 or self._z.shape[1] == 0:
             raise InputError(f"`z` must have shape [pairs, features], got {list(self._z.shape)}.")
+        self._categories: Tensor | None = None
         self.group = group
         self.width = int(self._z.shape[1])
         on_device = isinstance(z, Tensor) and z.device.type != "mps"  # MPS has no float64
@@ -69,18 +71,18 @@ class Pool:
 
     def all_margins(self, theta: Tensor) -> Array:
         """theta . z for every rank's pairs."""
-        return np.concatenate(self.group.gather(self.margins(theta)))
+        return np.concatenate(self.group.gather(host(self.margins(theta), None)))
 
-    def margins(self, theta: Tensor) -> Array:
+    def margins(self, theta: Tensor) -> Tensor:
         """theta . z."""
         return self._map(lambda z: z @ theta, theta.dtype) / self.scale
 
-    def squared_norms(self, columns: Tensor) -> Array:
+    def squared_norms(self, columns: Tensor) -> Tensor:
         """|z C|^2, for C [d, r]."""
         scaled = (columns / self.scale).to(self._product_dtype(columns.dtype))
         return self._map(lambda z: row_squares((z.to(scaled.dtype) @ scaled).to(z.dtype)), columns.dtype)
 
-    def margins_and_squared_norms(self, theta: Tensor, columns: Tensor) -> tuple[Array, Array]:
+    def margins_and_squared_norms(self, theta: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Both in one pass."""
         scaled = (torch.cat([theta[:, None], columns], dim=1) / self.scale).to(self._product_dtype(theta.dtype))
 
@@ -91,7 +93,7 @@ class Pool:
         margins, norms = self._map(both, theta.dtype).T
         return margins, norms
 
-    def variances(self, covariance: Covariance) -> Array:
+    def variances(self, covariance: Covariance) -> Tensor:
         """z' H^-1 z."""
         dtype = covariance.downdates.dtype
         return self._map(covariance.to(self._product_dtype(dtype)).variance, dtype) / self.scale**2
@@ -99,13 +101,23 @@ class Pool:
     def rows(self, pairs: Array, dtype: torch.dtype) -> Tensor:
         """The scaled rows of `pairs` [k, d] on every rank, wherever they are held."""
         mine = np.flatnonzero((pairs >= self.local.start) & (pairs < self.local.stop))
-        held = self._differences(pairs[mine] - self.start, dtype) / self.scale
+        held = self.own_rows(pairs[mine] - self.start, dtype)
         if self.group.size == 1:
             return held
         rows = np.empty((len(pairs), self.width))
         for places, values in self.group.gather((mine, held.cpu().numpy())):
             rows[places] = values
         return torch.from_numpy(rows).to(self.device, dtype)
+
+    def own_rows(self, places: Array, dtype: torch.dtype) -> Tensor:
+        """The scaled rows [k, d] at these places among this rank's pairs."""
+        return self._differences(places, dtype) / self.scale
+
+    def own_categories(self, categories: Array) -> Tensor:
+        """This rank's part of the pairs' `categories` [n]. They do not change, so they go to the device once."""
+        if self._categories is None:
+            self._categories = torch.from_numpy(categories[self.local].astype(np.int32)).to(self.device)
+        return self._categories
 
     def _product_dtype(self, dtype: torch.dtype) -> torch.dtype:
         """A pass in fast mode only draws up a shortlist, which is then scored in full precision."""
@@ -119,7 +131,7 @@ class Pool:
     def _differences(self, local: Array, dtype: torch.dtype) -> Tensor:
         return self._read(local, dtype)
 
-    def _map(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Array:
+    def _map(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Tensor:
         """To save a pass over memory the chunks are not divided by `scale`: the caller scales its smaller operand."""
         step = max(1, min(CHUNK_ROWS, CHUNK_ELEMENTS // self.width))
         first = function(self._read(slice(0, step), dtype))
@@ -128,11 +140,11 @@ class Pool:
         joined[:step] = first
         for start in range(step, len(self._z), step):
             joined[start : start + step] = function(self._read(slice(start, start + step), dtype))
-        return host(joined)
+        return joined.double()
 
     def _read(self, index: slice | Array, dtype: torch.dtype) -> Tensor:
         if isinstance(self._z, Tensor):
-            rows = self._z[index if isinstance(index, slice) else torch.from_numpy(index).to(self._z.device)]
+            rows = self._z[index] if isinstance(index, slice) else at(self._z, index)
         else:
             rows = torch.from_numpy(np.require(self._z[index], requirements=["W", "C"]))
         rows = rows.to(self.device).to(dtype)
@@ -140,8 +152,8 @@ class Pool:
 
     def _total_squared_norm(self) -> float:
         squared_norms = self._map(row_squares, torch.float64)
-        broken = np.flatnonzero(~np.isfinite(squared_norms))
-        if len(broken):
+        if not squared_norms.isfinite().all():
+            broken = np.flatnonzero(~np.isfinite(host(squared_norms)))
             raise InputError(
                 f"{len(broken)} pairs have NaN or infinite features, first row {self.start + broken[0]}. "
                 "Drop them, or compute the features in float32 or bfloat16."

@@ -42,25 +42,25 @@ class ResponsePool(Pool):
         super().__init__(responses.features, group, feature_scale)
         self.numbers = PairNumbers(np.concatenate(group.gather(self._numbers.sizes)))
 
-    def margins(self, theta: Tensor) -> Array:
+    def margins(self, theta: Tensor) -> Tensor:
         def of_differences(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
             rewards = x @ theta
             return rewards[:, b] - rewards[:, a]
 
         return self._over_pairs(of_differences, theta.dtype, self.scale)
 
-    def squared_norms(self, columns: Tensor) -> Array:
+    def squared_norms(self, columns: Tensor) -> Tensor:
         def gram(x: Tensor) -> Tensor:
             projected = x @ columns
             return projected @ projected.mT
 
         return self._quadratic(gram, columns.dtype)
 
-    def margins_and_squared_norms(self, theta: Tensor, columns: Tensor) -> tuple[Array, Array]:
-        squared_norms = self.squared_norms(columns) if columns.shape[1] else np.zeros(1)
+    def margins_and_squared_norms(self, theta: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        squared_norms = self.squared_norms(columns) if columns.shape[1] else theta.new_zeros(1)
         return self.margins(theta), squared_norms
 
-    def variances(self, covariance: Covariance) -> Array:
+    def variances(self, covariance: Covariance) -> Tensor:
         return self._quadratic(lambda x: covariance.times(x) @ x.mT, covariance.downdates.dtype)
 
     def _local_size(self) -> int:
@@ -71,7 +71,7 @@ class ResponsePool(Pool):
         first = self._numbers.first_response[prompts]
         return self._read(first + b, dtype) - self._read(first + a, dtype)
 
-    def _quadratic(self, gram: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Array:
+    def _quadratic(self, gram: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Tensor:
         """(b - a)' M (b - a) for each pair, where `gram` gives x M x' [p, n, n] for prompts' features x [p, n, d]."""
 
         def of_differences(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -83,13 +83,12 @@ class ResponsePool(Pool):
 
     def _over_pairs(
         self, function: Callable[[Tensor, Tensor, Tensor], Tensor], dtype: torch.dtype, divisor: float
-    ) -> Array:
-        result = np.empty(len(self._numbers), np.float64 if dtype == torch.float64 else np.float32)
+    ) -> Tensor:
+        result = torch.empty(len(self._numbers), dtype=dtype, device=self.device)
         for prompts, x in self._blocks(dtype):
             a, b = (torch.from_numpy(side).to(x.device) for side in np.triu_indices(x.shape[1], 1))
-            result[self._numbers.first_pair[prompts, None] + np.arange(len(a))] = (
-                (function(x, a, b) / divisor).cpu().numpy()
-            )
+            first_pairs = torch.from_numpy(self._numbers.first_pair[prompts, None]).to(x.device)
+            result[first_pairs + torch.arange(len(a), device=x.device)] = function(x, a, b) / divisor
         return result
 
     def _blocks(self, dtype: torch.dtype) -> Iterator[tuple[Array, Tensor]]:

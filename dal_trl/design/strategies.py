@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
-
-from dal_trl.design.arrays import Array, check_choice
+from dal_trl.design.arrays import Values, check_choice, library_of
 from dal_trl.design.head.likelihood import information_weight
 from dal_trl.errors import InputError
 
@@ -15,12 +14,12 @@ FEW_LABELS_PER_FEATURE = 4
 LONGEST_INITIAL_DESIGN = 200
 
 
-def weight_at_unit_rationality(beta: Array, margin: Array) -> Array:
-    return information_weight(np.ones_like(beta), margin)
+def weight_at_unit_rationality(beta: Values, margin: Values) -> Values:
+    return information_weight(library_of(beta).ones_like(beta), margin)
 
 
-def equal_weight(beta: Array, margin: Array) -> Array:
-    return np.ones_like(beta)
+def equal_weight(beta: Values, margin: Values) -> Values:
+    return library_of(beta).ones_like(beta)
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Strategy:
         sharpest_only: whether a pair always goes to its most rational teacher.
     """
 
-    weights: Callable[[Array, Array], Array] = information_weight
+    weights: Callable[[Any, Any], Any] = information_weight
     scores_pairs: bool = True
     chooses_teachers: bool = False
     has_initial_design: bool = False

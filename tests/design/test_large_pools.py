@@ -85,4 +85,4 @@ def test_shortlists_in_bfloat16_keep_the_gain(labels, monkeypatch):
         learner.update(query.pairs, query.teachers, np.full(20, 0.5))
         found.append((variance, learner.log_det - before))
     (exact, exact_gain), (rough, rough_gain) = found
-    assert 0 < np.median(np.abs(rough / exact - 1)) < 0.02 and rough_gain > 0.99 * exact_gain
+    assert 0 < (rough / exact - 1).abs().median() < 0.02 and rough_gain > 0.99 * exact_gain

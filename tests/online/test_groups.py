@@ -18,7 +18,6 @@ from dal_trl import ActiveReward, ActiveRewardConfig, OpenAIJudge, PagePerson, R
 from dal_trl.data.records import uniform_from
 from dal_trl.errors import InputError, TeacherError
 from dal_trl.labelling.buying import outages
-from dal_trl.labelling.buying import outages
 from dal_trl.ledger.store import Ledger
 from dal_trl.online import starting_point, window
 from tests.helpers import json_lines, torchrun
@@ -244,7 +243,9 @@ def test_a_response_with_no_score_is_average_and_a_pass_teaches_nothing(deep, tm
         (lambda completions, answer, **_: [], "missing a required argument: 'answer'"),
     ],
 )
-def test_a_function_that_is_set_up_wrongly_ends_the_job_at_its_fifth_failure(judge, message, deep, tmp_path, monkeypatch):
+def test_a_function_that_is_set_up_wrongly_ends_the_job_at_its_fifth_failure(
+    judge, message, deep, tmp_path, monkeypatch
+):
     monkeypatch.setattr(outages, "FIRST_PAUSE", 0.0)
     reward = active(deep, tmp_path, judge, ask_share=1)
     for number in range(4):

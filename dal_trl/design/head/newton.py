@@ -1,9 +1,11 @@
-"""The most probable head (the MAP estimate), by Newton's method with a backtracking line search."""
+"""The most probable head (the MAP estimate), by Newton's method with a backtracking line search.
+
+It all runs on the features' device. The host reads only the few numbers that say whether to go on.
+"""
 
 import torch
 from torch import Tensor
 
-from dal_trl.design.arrays import Array, like
 from dal_trl.design.covariance import Covariance, cholesky
 from dal_trl.design.head.likelihood import Likelihood
 from dal_trl.design.prior import Prior
@@ -22,6 +24,7 @@ RESIDUAL_IN_FLOAT32 = 1e-2
 # Armijo's rule: a step must bring this share of the fall that the gradient foretells.
 SUFFICIENT_FALL = 1e-4
 SHORTEST_STEP = 1e-12
+ROUNDING = 1e-13
 # Reading a value from an accelerator stalls its queue, so there the residual is looked at only every so many steps.
 STEPS_BETWEEN_LOOKS = 5
 
@@ -32,59 +35,50 @@ def fit_map(likelihood: Likelihood, prior: Prior, start: Tensor, preconditioner:
     `preconditioner` is any earlier H^-1, which spares a wide problem from factorising H at each step.
     """
     tolerance = DECREMENT_IN_FLOAT64 if likelihood.rows.dtype == torch.float64 else DECREMENT_IN_FLOAT32
+    rows = likelihood.rows
+    likelihood = likelihood.on_device()
     theta = start
-    margins = likelihood.margins(theta)
+    margins = (rows @ theta).double()
+    loss = likelihood.loss(margins)
     for _ in range(MOST_NEWTON_STEPS):
         margin_gradient, weights = likelihood.derivatives(margins)
         prior_gradient = prior.solve(theta - prior.mean)
-        gradient = like(margin_gradient, likelihood.rows) @ likelihood.rows + prior_gradient
+        gradient = margin_gradient.to(rows) @ rows + prior_gradient
         step, preconditioner = _newton_step(likelihood, weights, prior, gradient, preconditioner)
 
-        products = torch.stack([gradient @ step, prior_gradient @ step, prior.solve(step) @ step])
-        decrement, prior_slope, prior_curvature = products.tolist()
-        margin_step = likelihood.margins(step)
-        loss = likelihood.loss(margins)
-        length = _step_length(likelihood, margins, margin_step, loss, decrement, prior_slope, prior_curvature)
+        margin_step = (rows @ step).double()
+        products = torch.stack([gradient @ step, prior_gradient @ step, prior.solve(step) @ step]).double()
+        # The step is halved until the objective falls by enough. The prior's part is a parabola in the length.
+        length = 1.0
+        while True:
+            new_margins = margins - length * margin_step
+            new_loss = likelihood.loss(new_margins)
+            numbers = torch.cat([products, torch.stack([loss, new_loss])]).tolist()
+            decrement, prior_slope, prior_curvature, before, after = numbers
+            change = after - before + length * (length * prior_curvature / 2 - prior_slope)
+            if change <= -SUFFICIENT_FALL * length * decrement + ROUNDING * before or length <= SHORTEST_STEP:
+                break
+            length /= 2
         theta = theta - length * step
-        margins = margins - length * margin_step
+        margins = new_margins
+        loss = new_loss
 
         # Separable labels under a weak prior have a tiny loss, so the tolerance shrinks with it.
-        if decrement <= tolerance * min(1.0, loss) or length <= SHORTEST_STEP:
+        if decrement <= tolerance * min(1.0, before) or length <= SHORTEST_STEP:
             break
     return theta
 
 
-def _step_length(
-    likelihood: Likelihood,
-    margins: Array,
-    margin_step: Array,
-    loss: float,
-    decrement: float,
-    prior_slope: float,
-    prior_curvature: float,
-) -> float:
-    """Halve the step until the objective falls by enough. The prior's part is a parabola in the length."""
-    rounding = 1e-13 * loss
-    length = 1.0
-    while length > SHORTEST_STEP:
-        loss_change = likelihood.loss(margins - length * margin_step) - loss
-        prior_change = length * (length * prior_curvature / 2 - prior_slope)
-        if loss_change + prior_change <= -SUFFICIENT_FALL * length * decrement + rounding:
-            break
-        length /= 2
-    return length
-
-
 def _newton_step(
-    likelihood: Likelihood, weights: Array, prior: Prior, gradient: Tensor, preconditioner: Covariance | None
+    likelihood: Likelihood, weights: Tensor, prior: Prior, gradient: Tensor, preconditioner: Covariance | None
 ) -> tuple[Tensor, Covariance | None]:
     """H^-1 gradient, for H = C^-1 + sum w z z'; and the preconditioner for the next step."""
     rows = likelihood.rows
     if rows.shape[1] <= DIRECT_WIDTH:
-        hessian = prior.add_precision_to((rows.T * like(weights, rows)) @ rows)
+        hessian = prior.add_precision_to((rows.T * weights.to(rows)) @ rows)
         return torch.cholesky_solve(gradient[:, None], cholesky(hessian))[:, 0], None
     if preconditioner is not None:
-        step = _conjugate_gradients(rows, like(weights, rows), prior, gradient, preconditioner)
+        step = _conjugate_gradients(rows, weights.to(rows), prior, gradient, preconditioner)
         if step is not None:
             return step, preconditioner
     inverse = Covariance.of(likelihood.weighted_rows(weights), prior)

@@ -55,7 +55,7 @@ class Head(Fit):
         """z [k, d]."""
         return self.pool.rows(pairs, self.dtype)
 
-    def margins_and_variances(self) -> tuple[Array, Array]:
+    def margins_and_variances(self) -> tuple[Tensor, Tensor]:
         """theta . z and z' H^-1 z for this rank's pairs."""
         return self.variances.of_pool(self.pool, self.theta)
 

@@ -18,7 +18,7 @@ class Variances:
     def __init__(
         self,
         covariance: Covariance,
-        of_pool: Array | None = None,
+        of_pool: Tensor | None = None,
         of_labels: Array | None = None,
         downdates: tuple[Tensor, ...] = (),
     ) -> None:
@@ -27,13 +27,13 @@ class Variances:
         self._of_labels = of_labels
         self._downdates = downdates  # those that `_of_pool` has yet to take in
 
-    def of_pool(self, pool: Pool, theta: Tensor) -> tuple[Array, Array]:
+    def of_pool(self, pool: Pool, theta: Tensor) -> tuple[Tensor, Tensor]:
         """theta . z and z' H^-1 z for this rank's pairs. Theta rides along, so that a round makes one pass."""
         if self._of_pool is None:
             self._of_pool = pool.variances(self._covariance)
         downdates = torch.cat([theta.new_empty(0, pool.width), *self._downdates])
         margins, fall = pool.margins_and_squared_norms(theta, downdates.T)
-        self._of_pool = np.maximum(self._of_pool - fall, 0)
+        self._of_pool = (self._of_pool - fall).clamp_min_(0)
         self._downdates = ()
         return margins, self._of_pool
 

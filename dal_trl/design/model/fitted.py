@@ -79,7 +79,7 @@ class FittedModel:
     @property
     def mean_loss(self) -> float:
         likelihood = self.head.likelihood
-        return likelihood.loss(likelihood.margins(self.head.theta)) / max(len(likelihood.y), 1)
+        return float(likelihood.loss(likelihood.margins(self.head.theta))) / max(len(likelihood.y), 1)
 
     @cached_property
     def ratings(self) -> Ratings:

@@ -6,11 +6,13 @@ The I-optimal one is the fall in mean variance over the pool's x, which is w mea
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from dal_trl.design.arrays import Array, host
+from dal_trl.design.arrays import Array, Values, at, host, library_of, like
 from dal_trl.design.covariance import Covariance
 from dal_trl.design.head.likelihood import information_weight
 from dal_trl.design.head.pool_head import Head
@@ -43,22 +45,28 @@ LABELS_PER_BIAS = 20
 
 @dataclass(frozen=True)
 class Moments:
-    """For k pairs: theta . z, z' H^-1 z, and for the I-optimal gain the `influence`, mean((x' H^-1 z)^2)."""
+    """For k pairs: theta . z, z' H^-1 z, and for the I-optimal gain the `influence`, mean((x' H^-1 z)^2).
 
-    margin: Array
-    variance: Array
-    influence: Array | None
+    A whole pool's are tensors on the device. Those of some `members` are always on the host.
+    """
+
+    margin: Any
+    variance: Any
+    influence: Any = None
 
     def __getitem__(self, members: Array) -> "Moments":
-        influence = None if self.influence is None else self.influence[members]
-        return Moments(self.margin[members], self.variance[members], influence)
+        known = [values for values in (self.margin, self.variance, self.influence) if values is not None]
+        if isinstance(self.margin, Tensor):
+            places = torch.from_numpy(members).to(self.margin.device)
+            return Moments(*host(torch.stack([values[places] for values in known])))
+        return Moments(*(values[members] for values in known))
 
 
-def design_gain(weight: Array, moments: Moments) -> Array:
+def design_gain(weight: Values, moments: Moments) -> Values:
     """[k, c], for queries with the information `weight` [k, c]. It is I-optimal if the moments have an influence."""
     signal_to_noise = weight * moments.variance[:, None]
     if moments.influence is None:
-        return np.log1p(signal_to_noise)
+        return library_of(weight).log1p(signal_to_noise)
     return weight * moments.influence[:, None] / (1 + signal_to_noise)
 
 
@@ -99,7 +107,7 @@ class ForReward:
         # The paper's batch does not account for its own picks. It only takes each pair once.
         self._top_k_pairs = np.empty(0, np.int64)
         # The margins and the variances of this rank's pairs, and how many downdates the latter have taken in.
-        self._of_pool: tuple[Array, Array] | None = None
+        self._of_pool: tuple[Tensor, Tensor] | None = None
         self._downdates_seen = 0
 
     def shortlist(self, search: Search, wanted: int, pending: Array) -> Shortlist:
@@ -145,17 +153,14 @@ class ForReward:
         not how uncertain the winner is. Looking only at the closest pairs puts that back.
         """
         pool = self._head.pool
-        closeness = 1 / (1e-9 + np.abs(pool.margins(self._head.theta)))
+        closeness = 1 / (1e-9 + pool.margins(self._head.theta).abs())
 
         def gains(pairs: Array, openings: Openings) -> Array:
+            own_closeness = host(at(closeness, pairs - pool.start))[:, None]
             # Times the price, so that cost has no say here.
-            return (
-                closeness[pairs - pool.start, None]
-                * self._repeat_share(search, pairs)
-                * search.price[openings.teachers]
-            )
+            return own_closeness * self._repeat_share(search, pairs) * search.price[openings.teachers]
 
-        return search.best(gains, size)[0]
+        return search.best(gains, size, upper_bounds=closeness * float(search.price[search.among].min()))[0]
 
     def _best_of_pool(self, search: Search, targets: Tensor | None, size: int) -> tuple[Array, Array]:
         pool = self._head.pool
@@ -165,8 +170,8 @@ class ForReward:
         def gains(pairs: Array, openings: Openings) -> Array:
             return self._gains(search, pairs, openings, moments[pairs - pool.start])
 
-        sharpest = self._rationality.max(0)[search.config.categories[pool.local]]
-        best_beta = np.minimum(sharpest, MOST_INFORMATIVE_LOGIT / np.maximum(np.abs(margins), 1e-30))
+        sharpest = like(self._rationality.max(0), margins)[pool.own_categories(search.config.categories)]
+        best_beta = torch.minimum(sharpest, MOST_INFORMATIVE_LOGIT / margins.abs().clamp_min(1e-30))
         upper_bounds = design_gain(self._strategy.weights(best_beta[:, None], margins[:, None]), moments)[:, 0]
         return search.best(gains, size, upper_bounds=upper_bounds)
 
@@ -191,7 +196,7 @@ class ForReward:
             share = share * REPEAT_SHARE ** search.counts.trusted_by_pair[pairs]
         return share[:, None]
 
-    def _pool_margins_and_variances(self) -> tuple[Array, Array]:
+    def _pool_margins_and_variances(self) -> tuple[Tensor, Tensor]:
         """For this rank's pairs, with the variances under the covariance as it now stands."""
         head = self._head
         downdates = self._covariance.downdates
@@ -205,7 +210,7 @@ class ForReward:
             variances = head.pool.variances(self._covariance)
             self._downdates_seen = len(downdates)
         if len(downdates) > self._downdates_seen:
-            variances = np.maximum(variances - head.pool.squared_norms(downdates[self._downdates_seen :].T), 0)
+            variances = (variances - head.pool.squared_norms(downdates[self._downdates_seen :].T)).clamp_min_(0)
             self._downdates_seen = len(downdates)
         self._of_pool = margins, variances
         return margins, variances

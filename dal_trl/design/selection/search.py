@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
-from dal_trl.design.arrays import Array
+from dal_trl.design.arrays import Array, Values, host
 from dal_trl.design.config import LearnerConfig
 from dal_trl.design.pool import Pool
 from dal_trl.design.selection.availability import Availability, Openings
@@ -51,24 +52,25 @@ class Search:
         scores = gains(members, openings) / self.price[openings.teachers]
         return np.where(openings.is_open, scores, -np.inf), openings
 
-    def with_ties_broken(self, scores: Array, draws: Array | float) -> Array:
+    def with_ties_broken(self, scores: Values, draws: Values | float) -> Values:
         """Scores within the rule's tolerance of each other are ordered by their `draws`. So are scores of 0."""
         return scores * (1 + self.config.rule.tie_tolerance * draws) + 1e-300 * draws
 
     def best(
-        self, gains: Gains, size: int, pairs: Array | None = None, upper_bounds: Array | None = None
+        self, gains: Gains, size: int, pairs: Array | None = None, upper_bounds: Tensor | None = None
     ) -> tuple[Array, Array]:
         """The `size` best of the sorted `pairs`, by default all, with their scores. Each rank scores its own.
 
-        `upper_bounds` on the gains of this rank's pairs save scoring every teacher on those that cannot make it.
+        `upper_bounds` on the gains of this rank's pairs save scoring every teacher on those that cannot make it. They
+        stay on the device, and the host sees only the pairs that can.
         """
         local = self.pool.local
-        if pairs is None:
-            own = np.arange(local.start, local.stop)
-        else:
+        if pairs is not None:
             own = pairs[(pairs >= local.start) & (pairs < local.stop)]
-        if upper_bounds is not None and len(own) > 2 * PROBE_FACTOR * size:
-            own = own[self._may_be_among_the_best(gains, size, own, upper_bounds)]
+        elif upper_bounds is not None and len(upper_bounds) > 2 * PROBE_FACTOR * size:
+            own = self._contenders(gains, size, upper_bounds)
+        else:
+            own = np.arange(local.start, local.stop)
         scores = self._best_score_of_each(gains, own)
         if len(scores) > size:
             top = np.argpartition(scores, -size)[-size:]
@@ -81,13 +83,14 @@ class Search:
         order = np.lexsort((found, -scores))[: min(size, (scores > -np.inf).sum())]
         return found[order], scores[order]
 
-    def _may_be_among_the_best(self, gains: Gains, size: int, pairs: Array, upper_bounds: Array) -> Array:
+    def _contenders(self, gains: Gains, size: int, upper_bounds: Tensor) -> Array:
         """Branch and bound: the pairs with the highest bounds show what score a pair must reach."""
-        probed = pairs[np.argpartition(upper_bounds, -PROBE_FACTOR * size)[-PROBE_FACTOR * size :]]
-        score_to_reach = np.sort(self._best_score_of_each(gains, probed))[-size]
-        highest_scores = self.with_ties_broken(upper_bounds / self.price[self.among].min(), draws=2.0)
+        start = self.pool.start
+        probed = start + host(upper_bounds.topk(PROBE_FACTOR * size, sorted=False).indices, np.int64)
+        score_to_reach = float(np.sort(self._best_score_of_each(gains, probed))[-size])
+        highest_scores = self.with_ties_broken(upper_bounds / float(self.price[self.among].min()), draws=2.0)
         rounding = 1e-6
-        return highest_scores * (1 + rounding) >= score_to_reach
+        return start + host((highest_scores * (1 + rounding) >= score_to_reach).nonzero()[:, 0], np.int64)
 
     def _best_score_of_each(self, gains: Gains, pairs: Array) -> Array:
         """[k]: each pair's score with its best teacher."""
