@@ -65,6 +65,11 @@ class Pool:
         """Whether the rows' squares stay well within the range of float32."""
         return 1e-12 < self.scale < 1e12
 
+    @property
+    def chunk_rows(self) -> int:
+        """How many rows are read at a time."""
+        return max(1, min(CHUNK_ROWS, CHUNK_ELEMENTS // self.width))
+
     def sample(self, size: int) -> Array:
         """Pairs that stand for the pool, the same at every call."""
         return sample_of(self.size, size)
@@ -133,7 +138,7 @@ class Pool:
 
     def _map(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Tensor:
         """To save a pass over memory the chunks are not divided by `scale`: the caller scales its smaller operand."""
-        step = max(1, min(CHUNK_ROWS, CHUNK_ELEMENTS // self.width))
+        step = self.chunk_rows
         first = function(self._read(slice(0, step), dtype))
         # Filled in place: small results kept between large temporaries fragment the heap by as much as z itself.
         joined = first.new_empty(len(self._z), *first.shape[1:])

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from dal_trl import DualActiveLearner
+from dal_trl.design import pool
 from recipes.benchmarks.common import parser_for, print_markdown, timed
 
 TEACHERS, CATEGORIES, BATCH = 3, 5, 50
@@ -160,7 +161,10 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=5, help="Rounds at which the peers are timed.")
     parser.add_argument("--peers", nargs="*", choices=["plain", "bmdal_reg"], default=["plain", "bmdal_reg"])
     parser.add_argument("--scaling", action="store_true", help="Time the pool against one ten times larger instead.")
+    parser.add_argument("--no_bfloat16", action="store_true", help="As on a processor that cannot multiply it.")
     args = parser.parse_args()
+    if args.no_bfloat16:
+        pool.multiplies_bfloat16 = lambda device: False
     if args.scaling:
         scaling(args.pairs, args.width, args.labels)
     else:

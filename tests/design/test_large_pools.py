@@ -86,3 +86,29 @@ def test_shortlists_in_bfloat16_keep_the_gain(labels, monkeypatch):
         found.append((variance, learner.log_det - before))
     (exact, exact_gain), (rough, rough_gain) = found
     assert 0 < (rough / exact - 1).abs().median() < 0.02 and rough_gain > 0.99 * exact_gain
+
+
+@pytest.mark.parametrize(("has_clusters", "passes"), [(False, 1), (True, 2)], ids=["one factor", "all anew"])
+def test_the_pools_variances_stay_near_the_true_ones_through_a_rebuild(has_clusters, passes, monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    z = torch.randn(3000, 400, generator=generator) / torch.arange(1, 401).sqrt()
+    if has_clusters:
+        z[590:1500] = z[590:600].repeat(91, 1)  # the last labels tell of these pairs, and little of the others
+    z[2000:2100] = 0
+    y = (z @ torch.randn(400, generator=generator)).sigmoid().bernoulli(generator=generator)
+    monkeypatch.setattr(pool, "LARGE_WORK", 0)
+    monkeypatch.setattr(pool, "multiplies_bfloat16", lambda _: False)
+    whole_passes = []
+    of_all = pool.Pool.variances
+    monkeypatch.setattr(pool.Pool, "variances", lambda *given: whole_passes.append(1) or of_all(*given))
+
+    learner = DualActiveLearner(z, rationality=1.0, prior_precision=1.0)
+    for start, stop in ((0, 300), (300, 420), (420, 590), (590, 600)):
+        learner.update(np.arange(start, stop), np.zeros(stop - start), y[start:stop])
+        if stop >= 590:
+            found = learner.model.head.margins_and_variances()[1]
+    true = learner.posterior.std(z) ** 2
+    assert learner.model.head.built_at == 600
+    assert len(whole_passes) == passes
+    assert found == pytest.approx(true, rel=0.1, abs=1e-9)
+    assert found[:600] == pytest.approx(true[:600], rel=1e-3)

@@ -17,7 +17,8 @@ def test_the_gpus_tests_pass_on_devices_that_refuse_mixed_operations(monkeypatch
 @pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--learned"]], ids=["known", "learned"])
 def test_what_selection_brings_to_the_host_does_not_grow_with_the_pool(flags):
-    output = python("-m", "tests.devices.transfers", "--pairs", 8000, 80_000, "--width", 96, "--labels", 600, *flags)
+    output = python("-m", "tests.devices.transfers", "--pairs", 8000, 80_000, "--width", 200, "--labels", 600, *flags)
     small, large = json.loads(output.splitlines()[-1]).values()
-    assert large["bytes to the host"] < 1.2 * small["bytes to the host"]
+    # In the first round every margin is 0, so that no pair is ruled out. That is three numbers a pair, once.
+    assert (large["bytes to the host"] - small["bytes to the host"]) / 72_000 < 4 * 8
     assert large["copies to the host"] < 600

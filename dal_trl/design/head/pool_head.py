@@ -124,7 +124,10 @@ def _is_stale(head: Head, old: int) -> bool:
 
 
 def _rebuilt(head: Head, fit: Fit) -> Head:
-    return replace(head, **vars(fit), variances=Variances(fit.covariance), built_at=len(head.pairs))
+    variances = Variances(fit.covariance)
+    if head.pool.is_large and not head.exact:
+        variances = head.variances.after_a_rebuild(fit.covariance, head.pairs)
+    return replace(head, **vars(fit), variances=variances, built_at=len(head.pairs))
 
 
 def _with_new_labels_in_h(head: Head, old: int) -> Head:

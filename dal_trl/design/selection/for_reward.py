@@ -173,19 +173,26 @@ class ForReward:
         sharpest = like(self._rationality.max(0), margins)[pool.own_categories(search.config.categories)]
         best_beta = torch.minimum(sharpest, MOST_INFORMATIVE_LOGIT / margins.abs().clamp_min(1e-30))
         upper_bounds = design_gain(self._strategy.weights(best_beta[:, None], margins[:, None]), moments)[:, 0]
-        return search.best(gains, size, upper_bounds=upper_bounds)
+        least_discount = float(self._discounts(search)[search.among].min())
+        return search.best(gains, size, upper_bounds=upper_bounds / least_discount)
 
     def _gains(self, search: Search, pairs: Array, openings: Openings, moments: Moments) -> Array:
         beta = openings.of(self._rationality)
         gains = design_gain(self._strategy.weights(beta, moments.margin[:, None]), moments)
         gains = gains * self._repeat_share(search, pairs)
         if self._discounted_labels is not None:
-            given = np.minimum(search.counts.by_teacher, self._discounted_labels)
-            gains = gains / (1 + given[openings.teachers] / LABELS_PER_BIAS) ** 2
+            gains = gains / self._discounts(search)[openings.teachers]
         if self._strategy.sharpest_only:
             sharpest = np.where(openings.is_open, beta, -np.inf).max(1, keepdims=True)
             gains[beta < sharpest] = -np.inf
         return gains
+
+    def _discounts(self, search: Search) -> Array:
+        """[m]: what the gain of each teacher's next label is divided by."""
+        if self._discounted_labels is None:
+            return np.ones(len(search.among))
+        given = np.minimum(search.counts.by_teacher, self._discounted_labels)
+        return (1 + given / LABELS_PER_BIAS) ** 2
 
     def _repeat_share(self, search: Search, pairs: Array) -> Array:
         """[k, 1]: the share of its gain that each pair keeps, for having been asked about already."""
