@@ -81,7 +81,7 @@ class Covariance:
         """z' H^-1 z for each row of z [k, d]. Products are in this matrix's dtype, and sums in that of z."""
         converted = z.to(self.downdates.dtype)
         if self.dense is None:
-            variance = (self.prior.times(z) * z).sum(1)
+            variance = self.prior.variance_of(z)
         else:
             variance = _quadratic(converted, self.dense, z.dtype)
         if len(self.downdates):

@@ -66,6 +66,10 @@ class Prior:
         """x C, for x [..., d]."""
         return x * self.diagonal + _low_rank_product(x, self.directions)
 
+    def variance_of(self, z: Tensor) -> Tensor:
+        """z' C z for each row of z [k, d]."""
+        return z.square() @ self.diagonal.to(z) + (z @ self.directions.T.to(z)).square().sum(1)
+
     def solve(self, x: Tensor) -> Tensor:
         """x C^-1, for x [..., d]."""
         return x / self.diagonal - _low_rank_product(x, self._inverse_directions)

@@ -77,7 +77,7 @@ class RolloutPool:
     def mean_response(self, places: Array) -> Tensor:
         """[d]: the mean features of these pairs' responses, or of all if there are none."""
         pairs = [self.rollouts[place] for place in places.tolist()] or self.rollouts
-        return readings_of(pairs).features(self.signal_columns).mean(0, dtype=torch.float64)
+        return readings_of(pairs).features(self.signal_columns).mean(0).double()
 
     def described(self, metadata: dict[str, Any]) -> dict[str, Any]:
         """A posterior's metadata, with the signals' scales as they are here."""

@@ -34,6 +34,12 @@ class ChangeOfBasis:
         inside = scaled @ self.basis.T
         return scaled.addmm_(inside @ self.mixing - inside, self.basis)
 
+    def matrix(self) -> Tensor:
+        """[d, d]: what z is multiplied by."""
+        matrix = self.basis.T @ (self.mixing @ self.basis - self.basis)
+        matrix.diagonal().add_(1)
+        return matrix.mul_(self.scale[:, None])
+
     def of_head(self, theta: Tensor) -> Tensor:
         """[d]: the head that gives the new features the margins that `theta` gave the old."""
         scaled = theta / self.scale
@@ -76,8 +82,7 @@ class Whitening:
     @staticmethod
     def after(earlier: "Whitening | None", change: ChangeOfBasis) -> "Whitening":
         if earlier is None:
-            identity = torch.eye(len(change.scale), device=change.scale.device)
-            return Whitening(change.of_features(identity), 1, change)
+            return Whitening(change.matrix(), 1, change)
         return Whitening(change.of_features(earlier.matrix), earlier.changes + 1, change)
 
 
