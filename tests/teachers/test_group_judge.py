@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from dal_trl import OpenAIJudge, RatingSignal, ResponseGroup
+from dal_trl import OpenAIJudge, RatingSignal, ResponseGroup, load_teachers
 from dal_trl.errors import InputError, TeacherError
 from dal_trl.teachers.price import Purse
 from tests import tiny
@@ -136,3 +136,13 @@ def test_ratings_that_the_budget_cannot_pay_for_are_refused_before_any_is_bought
     with judge_server(lambda *_: says("5")) as (url, requests), pytest.raises(InputError, match="signals would cost"):
         trained(base, tmp_path, signals=[RatingSignal("rubric", "m", base_url=url, price=PRICE)], cost_budget=5)
     assert not requests
+
+
+def test_every_number_and_switch_of_a_judge_can_be_set_in_yaml(tmp_path):
+    (tmp_path / "teachers.yaml").write_text(
+        "- {name: 007, kind: openai, model: 1, base_url: 'http://127.0.0.1:9/v1', group_size: 8, reasoning: false,\n"
+        "   price: {input: 0.15, output: 6e-1}}"
+    )
+    (judge,) = load_teachers(tmp_path / "teachers.yaml")
+    assert (judge.name, judge.model, judge.group_size, judge.price.output) == ("007", "1", 8, 0.6)
+    assert judge.reasoning is False

@@ -1,6 +1,7 @@
 """A YAML file that lists named things of several kinds, such as teachers or signals."""
 
 import inspect
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,9 @@ from dal_trl.data.formats.columns import tidy
 from dal_trl.data.formats.decoding import read_text
 from dal_trl.errors import InputError
 
-# YAML would read the name `no` as false and `007` as 7, and leaves `1e-3` a string, so all is read as text
-# and only these are converted.
-NUMERIC = {
-    *("rationality", "cost", "capacity", "batch_size", "accuracy", "seed", "prefers_longer", "port"),
-    *("concurrency", "timeout", "max_retries", "max_length", "logprobs", "request", "trusted", "min_batch"),
-    "trust_remote_code",
-}
+# YAML would read the name `no` as false and `007` as 7, and leaves `1e-3` a string. So all is read as text, and a
+# setting is converted only if its annotation names one of these types, or is a mapping of further settings.
+_TAKES_MORE_THAN_TEXT = re.compile(r"\b(?:int|float|bool)\b|\[str, typing.Any\]")
 
 
 def read_named_list(path: PathLike, noun: str, kinds: Mapping[str, type]) -> list[Any]:
@@ -75,7 +72,8 @@ def _built(spec: dict[str, Any], place: str, noun: str, kinds: Mapping[str, type
     for key in allowed - spec.keys():
         if parameters[key].default is inspect.Parameter.empty:
             raise InputError(f"{place}: `{key}` is missing. Add it.")
-    return kinds[kind](**{key: _typed(value) if key in NUMERIC else _trimmed(value) for key, value in spec.items()})
+    typed = {key for key in spec if _TAKES_MORE_THAN_TEXT.search(str(parameters[key].annotation))}
+    return kinds[kind](**{key: _typed(value) if key in typed else _trimmed(value) for key, value in spec.items()})
 
 
 def _trimmed(value: Any) -> Any:
