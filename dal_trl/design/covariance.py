@@ -80,10 +80,7 @@ class Covariance:
     def variance(self, z: Tensor) -> Tensor:
         """z' H^-1 z for each row of z [k, d]. Products are in this matrix's dtype, and sums in that of z."""
         converted = z.to(self.downdates.dtype)
-        if self.dense is None:
-            variance = self.prior.variance_of(z)
-        else:
-            variance = _quadratic(converted, self.dense, z.dtype)
+        variance = self.prior.variance_of(z) if self.dense is None else _quadratic(converted, self.dense, z.dtype)
         if len(self.downdates):
             variance = variance - row_squares((converted @ self.downdates.T).to(z.dtype))
         return variance.clamp_min(0)

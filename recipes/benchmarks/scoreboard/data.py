@@ -25,7 +25,7 @@ class Data:
     folder: Path
 
     def has(self, name: str) -> bool:
-        return any(self.folder.glob(f"{name}_*"))
+        return any(self.folder.glob(f"{name}[_.]*"))
 
     @cache  # noqa: B019  (one lives as long as the process)
     def votes(self, name: str, with_features: bool = True) -> VotedPairs:

@@ -14,7 +14,7 @@ import torch
 from tqdm.auto import tqdm
 
 from recipes.benchmarks.common import parser_for, print_markdown, with_error
-from recipes.benchmarks.scoreboard import label_errors, pool_labels, rewards, simulated
+from recipes.benchmarks.scoreboard import label_errors, pool_labels, rankings, rewards, simulated
 from recipes.benchmarks.scoreboard.ablations import PARTS, without
 from recipes.benchmarks.scoreboard.data import OURS, Data
 
@@ -28,6 +28,7 @@ QUESTIONS = {
     "error": label_errors.ERROR_ROWS,
     "promise": label_errors.PROMISE_ROWS,
     "cleaning": label_errors.CLEANING_ROWS,
+    "ranking": rankings.ROWS,
 }
 ROWS = {f"{question}: {row.name}": row for question, rows in QUESTIONS.items() for row in rows}
 
@@ -54,9 +55,11 @@ def print_table(scores: Scores, earlier: Scores) -> None:
     lines, changes = [], []
     for name, arms in scores.items():
         ours, cells = np.array(arms[OURS]), []
+        digits = 2 if name.endswith("points lost") else 1
+        worst = max if name.endswith(("points lost", "is wrong")) else min
         for arm in [arm for arm in arms if arm != OURS]:
-            cells.append(f"{with_error(ours - arms[arm], 1, '+')} {arm} ({min(arms[arm]):.1f})")
-        lines.append([name, len(ours), f"{ours.mean():.1f}", f"{ours.min():.1f}", "; ".join(cells)])
+            cells.append(f"{with_error(ours - arms[arm], digits, '+')} {arm} ({worst(arms[arm]):.1f})")
+        lines.append([name, len(ours), f"{ours.mean():.{digits}f}", f"{worst(ours):.1f}", "; ".join(cells)])
         if name in earlier:
             changes.append([now - then for now, then in zip(ours, earlier[name][OURS], strict=False)])
             lines[-1].append(with_error(changes[-1], 1, "+"))

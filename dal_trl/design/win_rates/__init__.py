@@ -1,0 +1,1 @@
+"""Which of several policies beats a baseline most often: plain functions on arrays of votes."""
