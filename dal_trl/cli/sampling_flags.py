@@ -7,9 +7,12 @@ from dal_trl.cli.model_flags import truth
 from dal_trl.errors import InputError
 
 
-def add_sampling_flags(parser: argparse.ArgumentParser) -> None:
+def add_sampling_flags(parser: argparse.ArgumentParser, one_each: bool = False) -> None:
     group = parser.add_argument_group("sampling the policy")
-    group.add_argument("--n", type=int, default=8, help="Responses for each prompt.")
+    if one_each:
+        group.add_argument("--batch_size", type=int, default=16, help="How many prompts are sampled at once.")
+    else:
+        group.add_argument("--n", type=int, default=8, help="Responses for each prompt.")
     group.add_argument("--max_new_tokens", type=int, default=128, help="The most in a response.")
     group.add_argument("--temperature", type=float, default=1.0, help="The policy's own settings are not used.")
     group.add_argument("--top_k", type=int, default=0, help="0 is off.")

@@ -13,7 +13,7 @@ import torch
 from jinja2 import TemplateError
 from tqdm.auto import tqdm
 
-from dal_trl.data.records import Text, plain_text
+from dal_trl.data.records import Text, digest, plain_text
 from dal_trl.data.shapes.sides import as_messages, with_text_content
 from dal_trl.errors import InputError
 from dal_trl.features.encoding import Template, template_arguments
@@ -94,6 +94,25 @@ class Sampler:
         bar = tqdm(prompts, desc="Generating", leave=False, delay=2)
         return [self._sample(prompt, own) for prompt, own in zip(bar, templates, strict=True)]
 
+    def one_each(
+        self, prompts: Sequence[Text], templates: Sequence[Template], batch_size: int, seed: int
+    ) -> list[Text]:
+        """A response for each prompt that `fits`, in batches of like length. The caller's random state is left alone.
+
+        Each batch is seeded anew, so two policies that are nearly the same write many of the same responses.
+        """
+        openings = [self._ids(prompt, template) for prompt, template in zip(prompts, templates, strict=True)]
+        order = sorted(range(len(prompts)), key=lambda place: len(openings[place]))
+        device = self.model.device
+        responses: dict[int, Text] = {}
+        for start in tqdm(range(0, len(order), batch_size), desc="Generating", leave=False, delay=2):
+            places = order[start : start + batch_size]
+            batch = [openings[place] for place in places]
+            with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+                _generator_of(device).manual_seed(int(digest([seed, batch]), 16))
+                responses.update(zip(places, self._generated([prompts[one] for one in places], batch, 1), strict=True))
+        return [responses[place] for place in range(len(prompts))]
+
     def _ids(self, prompt: Text, template: Template) -> list[int]:
         tokenizer = self.tokenizer
         if not self.is_chat(prompt):
@@ -125,19 +144,35 @@ class Sampler:
         return [token for token in dict.fromkeys(stops) if token is not None and token < size]
 
     def _sample(self, prompt: Text, template: Template) -> list[Text]:
-        ids = torch.tensor([self._ids(prompt, template)], device=self.model.device)
-        room = min(self.generation["max_new_tokens"], self._positions - ids.shape[1])
-        settings = self.generation | {"max_new_tokens": room, "num_return_sequences": self.n}
-        output = self.model.generate(input_ids=ids, attention_mask=torch.ones_like(ids), **settings)
+        return self._generated([prompt], [self._ids(prompt, template)], self.n)
+
+    def _generated(self, prompts: Sequence[Text], openings: Sequence[list[int]], each: int) -> list[Text]:
+        """So many responses for each prompt, whose token ids are its opening. Shorter ones are padded on the left."""
+        width = max(map(len, openings))
+        padding = self.generation.get("pad_token_id") or 0
+        ids = torch.tensor([[padding] * (width - len(own)) + own for own in openings], device=self.model.device)
+        mask = torch.tensor([[0] * (width - len(own)) + [1] * len(own) for own in openings], device=ids.device)
+        room = min(self.generation["max_new_tokens"], self._positions - width)
+        settings = self.generation | {"max_new_tokens": room, "num_return_sequences": each}
+        output = self.model.generate(input_ids=ids, attention_mask=mask, **settings)
+        new_tokens = output[:, width:].tolist()
+        return [self._response(prompts[row // each], openings[row // each], new) for row, new in enumerate(new_tokens)]
+
+    def _response(self, prompt: Text, opening: list[int], new: list[int]) -> Text:
+        stops = np.ravel(self.generation.get("eos_token_id", [])).tolist()
+        end = next((place for place, token in enumerate(new) if token in stops), None)
+        self.cut_short += end is None
+        # Decoded with the prompt and then cut: alone, a completion would lose its leading space.
         decode = partial(self.tokenizer.decode, skip_special_tokens=True, clean_up_tokenization_spaces=False)
-        stops, start, texts = np.ravel(settings.get("eos_token_id", [])).tolist(), decode(ids[0]), []
-        for new in output[:, ids.shape[1] :].tolist():
-            end = next((place for place, token in enumerate(new) if token in stops), None)
-            self.cut_short += end is None
-            # Decoded with the prompt and then cut: alone, a completion would lose its leading space.
-            whole = decode(ids[0].tolist() + new[:end])
-            texts.append(whole[len(start) :] if whole.startswith(start) else decode(new[:end]))
-        return [text if isinstance(prompt, str) else [{"role": "assistant", "content": text}] for text in texts]
+        start = decode(opening)
+        whole = decode(opening + new[:end])
+        text = whole[len(start) :] if whole.startswith(start) else decode(new[:end])
+        return text if isinstance(prompt, str) else [{"role": "assistant", "content": text}]
+
+
+def _generator_of(device: torch.device) -> Any:
+    """What seeds this device alone. `torch.manual_seed` would seed every other too."""
+    return torch.default_generator if device.type == "cpu" else torch.get_device_module(device)
 
 
 class BestOfNPolicy(Sampler):
