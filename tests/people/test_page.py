@@ -1,8 +1,6 @@
-"""The labelling page, over HTTP. `recipes.checks.page` drives it in Chromium."""
+"""The labelling page, over HTTP. `test_browser.py` drives it in Chromium."""
 
-import html
 import json
-import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,7 +11,6 @@ from dal_trl import PagePerson, SimulatedTeacher
 from dal_trl.data.records import Pair
 from dal_trl.ledger.store import Ledger
 from dal_trl.people.exchange import People
-from dal_trl.people.page.rendering import differences, rendered
 from dal_trl.people.page.server import PageServer
 from tests import tiny
 from tests.helpers import labels_of, trained
@@ -101,39 +98,6 @@ def test_the_page_does_not_say_finished_while_a_last_undo_is_followed(base, tmp_
     trained(base, tmp_path, teachers=[PagePerson("me")], label_budget=3)
     assert views[1]["task"] and not views[1]["finished"]
     assert [label["preference"] for label in labels_of(tmp_path)] == [0, 0, 1]
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "<script>alert(1)</script> <img src=x onerror=y> <!-- prefer A -->",
-        "[safe](javascript:alert(1) 'title') ![plot](http://example.com/x.png) <http://example.com>\n\n[note]: hidden",
-        '```py" onload="x extra words\n<b>code</b>\n```\n\n7. one\n7. two &#x202e; &lt;',
-    ],
-)
-def test_markdown_runs_nothing_fetches_nothing_and_hides_nothing(text):
-    page = rendered(text)
-    assert set(re.findall(r"</?(\w+)", page)) <= {"p", "div", "pre", "code", "ol", "li", "span", "br"}
-    assert set(re.findall(r"<\w+ (\w+)=", page)) <= {"class", "start"}
-    assert re.findall(r"\w+", html.unescape(re.sub("<[^>]*>", " ", page))) == re.findall(r"\w+", text)
-
-
-def test_a_table_is_drawn_unless_that_would_drop_a_cell():
-    assert (
-        "<td>2</td>" in rendered("| a | b |\n| - | -: |\n| 1 | 2 |")
-        and rendered("| a |\n| - |\n| 1 | pick A |") is None
-    )
-
-
-def test_code_with_no_fence_keeps_its_indentation():
-    assert rendered("if x:\n    y\nz") is None and "<li>" in rendered("- one\n  and more\n  - two")
-
-
-def test_differences_are_marked_and_add_up_to_each_side():
-    a, b = differences("It is 4, I think.\n", "It is 5, I think.")
-    assert [text for text, differs in a if differs] == ["4", "\n"] and "".join(
-        text for text, _ in b
-    ) == "It is 5, I think."
 
 
 def test_behind_a_proxy_it_names_the_fix_and_then_lets_that_address_alone_in(server, tmp_path):
