@@ -25,6 +25,11 @@ def private_cache(tmp_path_factory):
     os.environ["DAL_TRL_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 
+@pytest.fixture(autouse=True)
+def no_wait_for_a_last_undo(monkeypatch):
+    monkeypatch.setattr("dal_trl.people.page.task_queue.LAST_UNDO_SECONDS", 0.0)
+
+
 @pytest.fixture(scope="session")
 def base(tmp_path_factory):
     return tiny.save_model(tmp_path_factory.mktemp("gemma3"))

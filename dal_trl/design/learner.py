@@ -406,6 +406,11 @@ class DualActiveLearner:
             "cost_to_go": self._promise.cost_to_go(self._model_log_odds(), answers),
         }
 
+    def labels_to_the_promise(self) -> float:
+        """With `max_error`: about how many more trusted labels it takes."""
+        assert self._promise is not None
+        return self._promise.labels_to_go(self._model_log_odds(), self._answers())
+
     @property
     def random_pairs(self) -> Array:
         """The pairs that the trusted teachers were asked at random."""

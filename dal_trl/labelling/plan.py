@@ -46,7 +46,7 @@ def plan_of_run(
     money = math.inf if settings.cost_budget is None else settings.cost_budget - sum(one.cost for one in committed)
     places = np.random.default_rng(0).choice(pool.pair_count, min(pool.pair_count, SAMPLED_PAIRS), replace=False)
     pairs = [pool.at(place).pair for place in places.tolist()]
-    plan: dict[str, Any] = {"pairs": pool.pair_count, "labels_bought": len(committed), "teachers": {}, "signals": {}}
+    by_teacher = {}
     texts: list[str] = []
     for teacher, supply in zip(teachers, labels_left(index, settings.repeats), strict=False):
         some: Sequence[Pair | ResponseGroup] = pairs
@@ -56,12 +56,40 @@ def plan_of_run(
         cost = question_cost(teacher, pool)
         affordable = money / cost + 1e-9 if cost else math.inf
         most = max(int(min(labels, supply, affordable)), 0)
-        figures = {"kind": teacher.kind, "labels": most, "cost": most * cost}
-        plan["teachers"][teacher.name] = figures | requests(teacher.requests_about, some, most, tokens)
+        by_teacher[teacher.name] = _figures(teacher, some, most, most * cost, tokens)
         texts += teacher.requests_about(some[0])
-    question = texts[0] if texts else None
-    shown = dict(zip(("prompt", "response_a", "response_b"), shown_texts(pairs[0]), strict=True))
-    return plan | {"pair": shown, "question": question, "feature_seconds": None}
+    return _plan(pool, len(committed), by_teacher, pairs[0], texts)
+
+
+def plan_of_questions(
+    pool: PairPool, teachers: Sequence[Teacher], questions: Sequence[tuple[Pair, Teacher]], bought: int
+) -> dict[str, Any]:
+    """The same figures, for a run that knows which questions it would put."""
+    by_teacher = {}
+    for teacher in teachers:
+        own = [pair for pair, asked in questions if asked is teacher]
+        cost = sum(map(teacher.cost_of, own))
+        by_teacher[teacher.name] = _figures(teacher, own[:SAMPLED_PAIRS], len(own), cost, about_tokens)
+    pair = pool[0].pair
+    return _plan(pool, bought, by_teacher, pair, [text for one in teachers for text in one.requests_about(pair)])
+
+
+def _figures(teacher: Teacher, some: Sequence[Any], count: int, cost: float, tokens: CountTokens) -> dict[str, Any]:
+    return {"kind": teacher.kind, "labels": count, "cost": cost} | requests(
+        teacher.requests_about, some, count, tokens
+    )
+
+
+def _plan(pool: PairPool, bought: int, by_teacher: dict[str, Any], pair: Pair, texts: list[str]) -> dict[str, Any]:
+    return {
+        "pairs": pool.pair_count,
+        "labels_bought": bought,
+        "teachers": by_teacher,
+        "signals": {},
+        "pair": dict(zip(("prompt", "response_a", "response_b"), shown_texts(pair), strict=True)),
+        "question": texts[0] if texts else None,
+        "feature_seconds": None,
+    }
 
 
 def _groups_left(teacher: Teacher, index: RunIndex) -> float:

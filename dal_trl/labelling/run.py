@@ -22,7 +22,7 @@ from dal_trl.labelling.choosing.groups import question_cost
 from dal_trl.labelling.existing import ExistingLabel, own_labels
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.labelling.state import RunState
-from dal_trl.ledger.schema import Entry
+from dal_trl.ledger.schema import LABELS_TO_GO, Entry
 from dal_trl.teachers.base import Teacher
 
 logger = logging.getLogger(__name__)
@@ -196,9 +196,13 @@ class Run:
             busy=buyer.busy_teachers(),
             left_out=[*left_out, *buyer.priced_out()],
         )
-        queries = self.chooser.choose(limits)
+        away = buyer.away()
+        queries = self.chooser.choose(replace(limits, left_out=[*limits.left_out, *away]))
+        if away and queries == []:
+            queries = self.chooser.choose(limits)  # what is left is for them alone
         if queries:
             buyer.open_round(queries)
+            self._note_labels_to_go()
             return True
         self.is_exhausted = queries is not None
         if self.is_exhausted:
@@ -220,6 +224,13 @@ class Run:
             self._learn(news.entries)
             self.is_exhausted = False
         return bool(news.entries)
+
+    def _note_labels_to_go(self) -> None:
+        """For a page's bar, where a promise sets the end and not a budget."""
+        if self.settings.max_error is not None and self.buyer.has_page:
+            people = {person.name for person in self.buyer.people.values()}
+            in_hand = sum(entry.teacher in people for entry in self.tallies.outstanding.values())
+            self.buyer.set_setting(LABELS_TO_GO, max(round(self.learner.labels_to_the_promise()) - in_hand, 0))
 
     def _start_chooser(self) -> None:
         """From the beginning of the buyer's books."""

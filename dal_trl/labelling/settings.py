@@ -14,7 +14,10 @@ from dal_trl.errors import InputError
 
 @dataclass(frozen=True)
 class RunSettings:
-    """`ActiveRewardConfig` describes each. With `pool_grows`, the budgets are not held against the pool as it is."""
+    """`ActiveRewardConfig` describes each. With `pool_grows`, the budgets are not held against the pool as it is.
+
+    A run that `counts_its_own_labels` needs no budget here.
+    """
 
     output_dir: str
     label_budget: int | None = None
@@ -42,6 +45,7 @@ class RunSettings:
     min_confidence: float = 0.5
     pool_grows: bool = False
     ask_share: float | None = None
+    counts_its_own_labels: bool = False
 
     @staticmethod
     def of(args: Any, **changes: Any) -> "RunSettings":

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from dal_trl._files import PathLike
 from dal_trl.errors import InputError
-from dal_trl.ledger.schema import OUTSTANDING, PASSED, RELEASED
+from dal_trl.ledger.schema import OUTSTANDING, PASSED, PEOPLE_KINDS, RELEASED
 from dal_trl.ledger.store import Ledger
 
 
@@ -37,6 +37,15 @@ def release_tasks(run: PathLike, teacher: str, to: str | None = None) -> tuple[i
         if (money := ledger.setting("cost_budget")) is not None and terms["cost"]:
             room = min(room, int((money - sum(entry.cost for entry in committed)) / terms["cost"] + 1e-9))
         return len(released), len(ledger.open_round((pair, to, terms["cost"]) for pair in fitting[: max(room, 0)]))
+
+
+def take_back_peoples_tasks(ledger: Ledger) -> None:
+    """When the run has no more use for them. If it goes on later, they may be put again."""
+    with ledger.transaction():
+        teachers = ledger.setting("teachers", {})
+        for entry in ledger.outstanding():
+            if teachers.get(entry.teacher, {}).get("kind") in PEOPLE_KINDS:
+                ledger.take_back(entry)
 
 
 def withdraw(run: PathLike, ids: Sequence[str], teacher: str | None = None, passes: bool = False) -> int:

@@ -12,6 +12,8 @@ FORMAT_VERSION = 3
 OUTSTANDING, ANSWERED, PASSED, RELEASED = "outstanding", "answered", "passed", "released"
 # The reason kept with a withdrawn answer once its teacher has another rubric or model.
 SUPERSEDED = "given under an earlier brief"
+# A setting: about how many more trusted labels the run will ask for, where that is not what its budgets say.
+LABELS_TO_GO = "labels_to_go"
 PEOPLE_KINDS = ("person", "label_studio", "page")
 
 SCHEMA = f"""

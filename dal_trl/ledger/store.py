@@ -168,6 +168,14 @@ class Ledger:
         )
         return {teacher: json.loads(scores) for teacher, scores in self._read(statement, group_id)}
 
+    def group_of(self, entry: Entry) -> ResponseGroup:
+        """The question of a query about a group, with its responses in the order in which they were put."""
+        ((group_id, *texts),) = self._read(
+            "SELECT id, prompt, responses, template FROM groups WHERE query = ?", entry.number
+        )
+        prompt, responses, template = map(json.loads, texts)
+        return ResponseGroup(group_id, prompt, responses, template=template)
+
     def corrections(self) -> list[Correction]:
         rows = self._read("SELECT * FROM corrections ORDER BY rowid") if self._version > 1 else []
         return [Correction(*row) for row in rows]
@@ -315,6 +323,9 @@ class Ledger:
                 "reason = NULL, withdrawn = 0 WHERE number = ?",
                 (OUTSTANDING, entry.number),
             )
+            if entry.is_about_a_group:
+                database.execute("UPDATE groups SET scores = NULL WHERE query = ?", (entry.number,))
+                database.execute("UPDATE queries SET withdrawn = 1 WHERE parent = ?", (entry.number,))
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:

@@ -3,6 +3,7 @@
 import logging
 import shlex
 import sys
+import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,8 @@ from dal_trl.people.tasks import sheet_numbers, write_tasks
 from dal_trl.teachers.base import Teacher
 
 logger = logging.getLogger(__name__)
+
+UNDO_POLL_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,26 @@ class People:
     def set_page(self, takes_undo: bool, is_finished: bool) -> None:
         if self._page:
             with self._page.queue.lock:
-                self._page.queue.takes_undo, self._page.queue.is_finished = takes_undo, is_finished
+                self._page.queue.takes_undo = takes_undo
+                self._page.queue.is_finished = is_finished
+                self._page.queue.is_ending = False
+
+    def await_a_last_undo(self) -> None:
+        """Once the run has all that it wants. An undo ends the wait."""
+        if not self._page or self._ledger.outstanding():
+            return
+        queue = self._page.queue
+        queue.is_ending = True
+        while queue.is_ending and queue.seconds_for_an_undo:
+            time.sleep(UNDO_POLL_SECONDS)
+
+    @property
+    def away(self) -> set[str]:
+        """Those whose idle tasks were passed on, for as long as someone else is there to take their share."""
+        if not self._page:
+            return set()
+        presence = self._page.queue.presence
+        return set(presence.away) if any(map(presence.is_present, self._page.links)) else set()
 
     def show_features(self, share: float) -> None:
         if self._page:
@@ -73,6 +95,8 @@ class People:
         if not self._people:
             return {}
         self._read_sheets()
+        if self._page:
+            self._page.queue.take_back_unwanted(self._ledger, list(self._page.people.values()))
         in_hand = [entry for entry in self._ledger.outstanding() if entry.teacher in self._people]
         pairs = self._ledger.pairs(entry.pair_id for entry in in_hand)
         rounds: dict[str, dict[int, dict[str, Pair]]] = defaultdict(lambda: defaultdict(dict))

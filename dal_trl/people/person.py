@@ -7,6 +7,8 @@ from typing import Any
 from dal_trl.errors import InputError
 from dal_trl.teachers.base import DEFAULT_RUBRIC, Teacher
 
+LARGEST_GROUP = 16
+
 
 class Person(Teacher):
     """A human, who gets files of tasks and answers through `dal-trl import`.
@@ -46,6 +48,8 @@ class PagePerson(Person):
         host: the address to listen on. Anything but loopback lets others on the network reach the page, unencrypted.
         port: by default a free one, which the run keeps if it is started again.
         public_url: where a proxy shows the page, with any `{port}` filled in. By default `$DAL_TRL_PAGE_URL`.
+
+    With a `group_size` above 2, they rate up to so many responses to a prompt at once.
     """
 
     kind = "page"
@@ -54,6 +58,10 @@ class PagePerson(Person):
         self, name: str, host: str = "127.0.0.1", port: int = 0, public_url: str | None = None, **terms: Any
     ) -> None:
         super().__init__(name, **terms)
+        if self.group_size > LARGEST_GROUP:
+            raise InputError(
+                f"Teacher {name!r}: the page shows at most {LARGEST_GROUP} responses. Lower `group_size`."
+            )
         self.host, self.port = host, int(self._number(port, "port", most=65535))
         self.public_url = public_url or os.environ.get("DAL_TRL_PAGE_URL") or None
         if self.public_url and not re.match(r"https?://[^/@\s]+(/|$)", self.public_url):

@@ -16,7 +16,7 @@ from dal_trl.teachers.price import Price
 
 DEFAULT_RUBRIC = "Prefer the response that follows the prompt more helpfully, correctly and honestly."
 
-GROUP_KINDS = ("function", "reward_func", "openai", "votes")
+GROUP_KINDS = ("function", "reward_func", "openai", "votes", "page")
 
 ByCategory = float | Mapping[Any, float]
 

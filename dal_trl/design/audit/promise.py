@@ -99,10 +99,11 @@ class Promise:
         """About what it still takes, at the cheapest trusted teacher's cost."""
         terms = self.config.terms
         return float(
-            terms.cost[self.config.trusted & (terms.capacity > 0)].min() * self._labels_to_go(log_odds, answers)
+            terms.cost[self.config.trusted & (terms.capacity > 0)].min() * self.labels_to_go(log_odds, answers)
         )
 
-    def _labels_to_go(self, log_odds: Array, answers: TrustedAnswers) -> float:
+    def labels_to_go(self, log_odds: Array, answers: TrustedAnswers) -> float:
+        """About how many more the trusted teachers must give."""
         if self.audit is None:
             return self._plan(log_odds, answers).expected_labels
         wanted = self.pairs_wanted(answers)

@@ -36,7 +36,7 @@ def label_limit(settings: RunSettings, index: RunIndex) -> float:
                 f"teachers can give at most {supply:.0f} labels. Lower the budget, or add pairs, teachers or capacity."
             )
         return settings.label_budget
-    if index.grows and settings.ask_share is not None:
+    if settings.counts_its_own_labels or (index.grows and settings.ask_share is not None):
         return math.inf
     if settings.cost_budget is not None or settings.max_error is not None:
         if supply == math.inf and not all(teacher.cost for teacher in index.teachers):

@@ -85,8 +85,8 @@ class Buyer:
         self.teachers = list(teachers)
         self.people = {index: teacher for index, teacher in enumerate(teachers) if isinstance(teacher, Person)}
         self._group = group
-        self._has_page = any(person.kind == "page" for person in self.people.values())
-        self._waits = settings.wait or self._has_page or unattended is not None
+        self.has_page = any(person.kind == "page" for person in self.people.values())
+        self._waits = settings.wait or self.has_page or unattended is not None
         self._unattended = unattended
         self.side_spend = 0.0
         self.step: int | None = None
@@ -158,6 +158,11 @@ class Buyer:
         """The teachers whose bills have shown that the money left will not pay for another answer."""
         return [index for index, teacher in enumerate(self.teachers) if teacher.name in self._priced_out]
 
+    def away(self) -> list[int]:
+        """People who have left their page, while someone else is at theirs."""
+        names = self._on_main(Dispatcher.away) if self.has_page else set()
+        return [index for index, person in self.people.items() if person.name in names]
+
     def questions_left(self) -> dict[int, float]:
         """What its `capacity` still allows each teacher of groups."""
         asked = self.tallies.committed_by_teacher()
@@ -189,8 +194,13 @@ class Buyer:
         """A round that a policy's step waits for. Its comparisons are in the books after the next `set_pool`."""
         assert self._unattended is not None
         entries = self.open_round(queries)
-        settled = {entry.number: entry for entry in self._put_to_teachers(entries, self._unattended.answer_timeout)}
-        return [settled.get(entry.number, entry) for entry in entries]
+        timeout = self._unattended.answer_timeout
+        tasks = [entry for entry, (_, index) in zip(entries, queries, strict=True) if index in self.people]
+        settled = self._put_to_teachers([entry for entry in entries if entry not in tasks], timeout)
+        if tasks:
+            settled += self._wait_for_tasks(tasks, timeout)
+        by_number = {entry.number: entry for entry in settled}
+        return [by_number.get(entry.number, entry) for entry in entries]
 
     def wait_for_judges(self) -> None:
         """For the calls that are under way in an unattended run. `ask` then returns their answers."""
@@ -267,20 +277,36 @@ class Buyer:
         if not files <= self._announced_files:
             self._announced_files |= files
             logger.info("%s", waiting_message(self.settings.output_dir, news.waiting, is_patient=True))
-        pause = min(self.settings.poll_seconds, PAGE_POLL_SECONDS) if self._has_page else self.settings.poll_seconds
+        pause = min(self.settings.poll_seconds, PAGE_POLL_SECONDS) if self.has_page else self.settings.poll_seconds
         while not (news.entries or self.is_stopping):
             self._sleep(pause)
             news = self.exchange_with_people()
         return news
 
+    def take_back_tasks(self) -> None:
+        """All that people still have. The next exchange brings that as news."""
+        self._on_main(Dispatcher.take_back_tasks)
+
     def finish_pages(self) -> News:
         """A page takes no undo once the run is through with it. If one came just before, the page stays open."""
-        if not self._has_page:
+        if not self.has_page:
             return News([], False, {})
+        self._on_main(Dispatcher.await_a_last_undo)
         self._on_main(Dispatcher.set_page, False, False)
         news = self.exchange_with_people()
         self._on_main(Dispatcher.set_page, bool(news.entries), not news.entries)
         return news
+
+    def _wait_for_tasks(self, tasks: Sequence[Entry], seconds: float) -> list[Entry]:
+        """Returns people's tasks once they are settled. Those that are still open after so long are taken back."""
+        deadline = time.monotonic() + seconds
+        while any(entry.status == OUTSTANDING for entry in self._on_main(Dispatcher.as_they_stand, tasks)):
+            if self.is_stopping or time.monotonic() > deadline:
+                self._on_main(Dispatcher.take_back, tasks)
+            self._sleep(PAGE_POLL_SECONDS)
+        settled = self._on_main(Dispatcher.as_they_stand, tasks)
+        self.tallies.settle(settled)
+        return settled
 
     def _has_a_batch(self, person: Person) -> bool:
         """A run that waits keeps half a batch ahead of them. One that stops gives more once they answer anything."""

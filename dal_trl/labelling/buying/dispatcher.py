@@ -16,6 +16,7 @@ from dal_trl.labelling.buying.background import BackgroundCalls, Unattended
 from dal_trl.labelling.buying.calls import Call, Recorder
 from dal_trl.labelling.buying.reconcile import Opening, reconcile
 from dal_trl.labelling.settings import RunSettings
+from dal_trl.ledger.releasing import take_back_peoples_tasks
 from dal_trl.ledger.schema import OUTSTANDING, Entry
 from dal_trl.ledger.store import Ledger
 from dal_trl.ledger.views import Snapshot, money_left, side_spend
@@ -104,8 +105,25 @@ class Dispatcher:
         """Who still has tasks once people's answers are taken in, and the pool's entries."""
         return self.people.exchange(), self.snapshot_of_the_pool().entries
 
+    def take_back_tasks(self) -> None:
+        take_back_peoples_tasks(self.ledger)
+
+    def take_back(self, entries: Sequence[Entry]) -> None:
+        """Those of them that are still outstanding."""
+        numbers = {entry.number for entry in entries}
+        with self.ledger.transaction():
+            for entry in self.ledger.outstanding():
+                if entry.number in numbers:
+                    self.ledger.take_back(entry)
+
     def is_told_to_finish(self) -> bool:
         return self.people.is_told_to_finish
+
+    def away(self) -> set[str]:
+        return self.people.away
+
+    def await_a_last_undo(self) -> None:
+        self.people.await_a_last_undo()
 
     def set_page(self, takes_undo: bool, is_finished: bool) -> None:
         self.people.set_page(takes_undo, is_finished)

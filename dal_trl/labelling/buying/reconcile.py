@@ -12,7 +12,16 @@ from dal_trl.errors import InputError
 from dal_trl.labelling.buying.briefs import check_briefs, record_briefs
 from dal_trl.labelling.existing import UNNAMED_TEACHER, ExistingLabel
 from dal_trl.labelling.settings import RunSettings
-from dal_trl.ledger.schema import ANSWERED, LEDGER_FILE, OUTSTANDING, PASSED, PEOPLE_KINDS, RELEASED, Entry
+from dal_trl.ledger.schema import (
+    ANSWERED,
+    LABELS_TO_GO,
+    LEDGER_FILE,
+    OUTSTANDING,
+    PASSED,
+    PEOPLE_KINDS,
+    RELEASED,
+    Entry,
+)
 from dal_trl.ledger.store import Ledger
 from dal_trl.people.person import Person
 from dal_trl.teachers.base import Teacher
@@ -73,6 +82,7 @@ def reconcile(
         ledger.set_setting("named_as_trusted", settings.trusted)
         ledger.set_setting("label_budget", settings.label_budget)
         ledger.set_setting("cost_budget", settings.cost_budget)
+        ledger.set_setting(LABELS_TO_GO, None)
         _add_existing(ledger, pool, list(teachers), opening.labels)
         _reopen_unexplained_passes(ledger, teachers)
         _release_stranded(ledger, settings, pool, teachers)

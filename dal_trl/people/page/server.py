@@ -103,6 +103,8 @@ class _Handler(BaseHTTPRequestHandler):
             self._reply_with(lambda: self.server.queue.view(person, shown=self.path.partition("?shown=")[2]))
         elif route in FILES:
             name, kind = FILES[route]
+            if not route:
+                self.server.queue.presence.note_action(person.name)
             self._send(200, resources.files(__package__).joinpath(name).read_bytes(), kind)
         else:
             self._refuse(404, "There is no such page.")
