@@ -18,6 +18,7 @@ SETTINGS = {field.name for field in dataclasses.fields(ActiveRewardConfig)}
 def make_trainer(model, output_dir, **options):
     """Options are config fields or trainer arguments."""
     defaults = {"label_budget": 30, "query_size": 10, "save_strategy": "no", "disable_tqdm": True}
+    defaults["write_report"] = False
     args = ActiveRewardConfig(str(output_dir), **defaults | {k: v for k, v in options.items() if k in SETTINGS})
     arguments = {key: value for key, value in options.items() if key not in SETTINGS}
     return ActiveRewardTrainer(model, args, **{"train_dataset": tiny.pool(80)} | arguments)

@@ -72,8 +72,9 @@ def _label(args: argparse.Namespace) -> None:
     from dal_trl.labelling.run import Run
     from dal_trl.labelling.settings import RunSettings
     from dal_trl.people.exchange import waiting_message
+    from dal_trl.report.page import write_own_report
     from dal_trl.report.standing import result_of
-    from dal_trl.report.summary import sum_up
+    from dal_trl.report.summary import store_the_pool, sum_up
     from dal_trl.report.wording import verdict
     from dal_trl.teachers.recorded import dataset_teachers
 
@@ -100,6 +101,7 @@ def _label(args: argparse.Namespace) -> None:
         labelling.open(existing)
         z, scale = features(labelling.buyer.show_features)
         labelling.start(z, None, scale)
+        store_the_pool(labelling)
         waiting = {}
         try:
             labelling.advance()
@@ -109,12 +111,16 @@ def _label(args: argparse.Namespace) -> None:
             if labelling.labels and not labelling.tallies.is_replaying:
                 sum_up(labelling, "stopped", skipped_rows=len(found.skipped))
             raise
-        summary = sum_up(labelling, "waiting" if waiting else "finished", skipped_rows=len(found.skipped))
+        output = args.output if labelling.labels else None
+        summary = sum_up(
+            labelling, "waiting" if waiting else "finished", skipped_rows=len(found.skipped), output=output
+        )
     result = {key: summary[key] for key in PRINTED} | {"output_dir": args.output_dir}
     if args.output and summary["labels"]:
         with Ledger(args.output_dir) as ledger:
             result |= export_pool(ledger, False, args) | {"output": args.output}
     logger.info("%s", fill(" ".join(verdict(result_of(args.output_dir))), 110))
+    write_own_report(args.output_dir)
     if waiting:
         logger.info("%s", waiting_message(args.output_dir, waiting))
     print_json(result | ({"waiting_for": {name: vars(one) for name, one in waiting.items()}} if waiting else {}))

@@ -13,6 +13,7 @@ from dal_trl.data.formats.writing import is_table, write_rows
 from dal_trl.errors import InputError
 from dal_trl.ledger.store import Ledger
 from dal_trl.ledger.views import history, labels, labels_digest, trl_preferences
+from dal_trl.report.results import SKIPPED
 from dal_trl.report.run_files import POOL_FILE, VERDICTS_FILE
 from dal_trl.report.standing import from_ledger, result_of
 
@@ -54,7 +55,7 @@ def export_pool(ledger: Ledger, for_dpo: bool, args: argparse.Namespace) -> dict
     bring_up_to_date(pool, ledger, result.labelling)
     export = Export.of(pool, result.labelling, for_dpo, args.min_confidence, is_table(args.output))
     if result.pool and result.pool.skipped_rows:
-        export.left_out["that hold no pair, or repeat another row"] = result.pool.skipped_rows
+        export.left_out[SKIPPED] = result.pool.skipped_rows
     guarded = _write(export.rows, args, schema_of(pool), as_lines=for_dpo)
     logger.info("%s", export.in_words())
     if export.left_behind:
@@ -98,7 +99,7 @@ def _merged(ledger: Ledger, least: float) -> Iterator[dict[str, Any]]:
         with stored.open(encoding="utf-8") as file:
             rows = [json.loads(line) for line in file]
     elif labelling.goal == "labels":
-        raise InputError("The run has not yet rated its latest labels. Run the same training again, and then export.")
+        raise InputError("The run has not yet rated its latest labels. Run the same command again, and then export.")
     else:
         logger.info("These verdicts rest on the votes alone. To add the features, run the same training again.")
         teachers = labelling.teachers

@@ -64,8 +64,12 @@ class Export:
             export.kept.append(place)
         return export
 
+    @property
+    def turned_round(self) -> int:
+        return sum(row["turned_round"] for row in self.rows)
+
     def in_words(self) -> str:
-        turned = sum(row["turned_round"] for row in self.rows)
+        turned = self.turned_round
         words = f"{len(self.rows)} rows are labelled" + f", of which {turned} are turned round" * bool(turned)
         reasons = "; ".join(f"{count} {reason}" for reason, count in self.left_out.most_common())
         return f"{words}. {self.left_out.total()} are left out: {reasons}." if reasons else f"{words}."

@@ -1,5 +1,6 @@
 """One self-contained HTML page about a run."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,26 +10,75 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dal_trl._files import PathLike, write_text
 from dal_trl.data.records import shown_texts
+from dal_trl.errors import InputError
 from dal_trl.evaluation.metrics import hits
 from dal_trl.ledger.schema import LEDGER_FILE
 from dal_trl.ledger.store import Ledger
 from dal_trl.report import plots
-from dal_trl.report.results import Estimate, OnlineResult, RunResult, TrainingResult
+from dal_trl.report.next_steps import after_a_ranking, after_a_run
+from dal_trl.report.ranking import Ranking, is_ranking
+from dal_trl.report.results import Estimate, OnlineResult, PoolResult, RunResult, TrainingResult
 from dal_trl.report.standing import result_of
-from dal_trl.report.wording import busiest, readout_in_words, verdict
+from dal_trl.report.wording import busiest, estimate_in_words, readout_in_words, teacher_in_words, verdict
+
+logger = logging.getLogger(__name__)
 
 REPORT_FILE = "report.html"
 MOST_LISTED = 30
 ONLINE_FIGURES = {
     "spend": "spent",
     "doubt": "standard deviation of a reward",
-    "foresight": "answers foreseen",
+    "foresight": "held-out agreement",
     "head_trust": "trust in the head",
 }
 
 
 def write_report(runs: Sequence[PathLike], output: PathLike | None = None) -> Path:
     """The first run in full, with the others laid over its curves. By default it is written into that run."""
+    if len(runs) > 1 and any(map(is_ranking, runs)):
+        raise InputError("A ranking cannot be laid over other runs. Report it alone.")
+    path = Path(output or Path(runs[0]) / REPORT_FILE)
+    write_text(path, _ranking_page(runs[0]) if is_ranking(runs[0]) else _run_page(runs))
+    return path
+
+
+def write_own_report(run: PathLike) -> None:
+    """For a job that has ended. Its labels and its model are stored already, so a failure here only gets a warning."""
+    try:
+        logger.info("The report is at %s.", write_report([run]))
+    except (OSError, InputError) as error:
+        logger.warning("The report was not written (%s). `dal-trl report` tries again.", error)
+
+
+def _rendered(template: str, **content: Any) -> str:
+    environment = Environment(loader=PackageLoader("dal_trl.report", "."), autoescape=True, undefined=StrictUndefined)
+    return environment.get_template(template).render(percent=_percent, **content)
+
+
+def _percent(share: float | None) -> str:
+    return "–" if share is None else f"{share:.1%}"
+
+
+def _ranking_page(run: PathLike) -> str:
+    ranking = Ranking.load(run)
+    policies = [one for one in ranking.policies if one.name != ranking.baseline]
+    height = 1.2 + 0.3 * len(policies)
+    figures = {"Win rates with their intervals": plots.picture(plots.win_rates, policies, height=max(height, 2))}
+    checkpoints = [one for one in policies if one.step is not None and one.win_rate is not None]
+    if len({one.step for one in checkpoints}) == len(checkpoints) > 1:
+        figures["Win rate against steps"] = plots.picture(plots.win_rate_over_steps, checkpoints)
+    return _rendered(
+        "ranking.html.jinja",
+        name=Path(run).resolve().name,
+        verdict=[ranking.conclusion()],
+        next_steps=after_a_ranking(run, ranking),
+        ranking=ranking,
+        table=ranking.table(),
+        figures=figures,
+    )
+
+
+def _run_page(runs: Sequence[PathLike]) -> str:
     names = [Path(run).resolve().name for run in runs]
     names = names if len(set(names)) == len(names) else [str(run) for run in runs]
     result = result_of(runs[0], with_diagnostics=True)
@@ -36,29 +86,45 @@ def write_report(runs: Sequence[PathLike], output: PathLike | None = None) -> Pa
     labelling = result.labelling
     training = result.training or TrainingResult()
     teachers = busiest(labelling.teachers, plots.MOST_TEACHERS)
-    environment = Environment(loader=PackageLoader("dal_trl.report", "."), autoescape=True, undefined=StrictUndefined)
-    page = environment.get_template("page.html.jinja").render(
+    listed = busiest(labelling.teachers, MOST_LISTED)
+    table = {name: _table_row(one) for name, one in results.items()}
+    return _rendered(
+        "page.html.jinja",
         name=names[0],
         result=result,
         labelling=labelling,
         training=training,
-        table={name: _table_row(one) for name, one in results.items()},
+        table=table,
+        has_log_loss=any(row["log_loss"] is not None for row in table.values()),
+        pool_figures=_pool_figures(result.pool, result) if result.pool and len(runs) == 1 else [],
+        next_steps=after_a_run(runs[0], result),
         readout=readout_in_words(result.model.readout) if result.model else None,
         signals=result.model.signals if result.model else None,
         curves=_curves(results),
         online=_online_figures(result.online) if result.online else {},
         examples=_examples(runs[0]) if result.online else {},
         verdict=verdict(result),
-        teachers=busiest(labelling.teachers, MOST_LISTED),
+        teachers=listed,
+        in_words={name: teacher_in_words(about, about["labels"], labelling.goal) for name, about in listed.items()},
         plotted=len(teachers),
         by_category=_teachers_by_category(teachers) if labelling.labels else [],
         held_out=_held_out(training) if labelling.labels else None,
         gain=training.recent_gain,
         doubtful=_doubtful(runs[0], result),
     )
-    path = Path(output or Path(runs[0]) / REPORT_FILE)
-    write_text(path, page)
-    return path
+
+
+def _pool_figures(pool: PoolResult, result: RunResult) -> list[tuple[str, str]]:
+    """A summary from an earlier release does not say what was turned round or left out."""
+    figures = [("Rows written", f"{pool.pool_labels['rows']:,}")]
+    if "turned_round" in pool.pool_labels:
+        figures.append(("Of those, turned round", f"{pool.pool_labels['turned_round']:,}"))
+        left_out = pool.left_out()
+        figures.append(("Rows left out", f"{sum(left_out.values()):,}"))
+        figures += [(f"… {reason}", f"{count:,}") for reason, count in left_out.items()]
+    error = estimate_in_words(pool.label_error) if pool.label_error else "not measured"
+    figures.append(("Labels that the trusted teachers would overrule", error))
+    return [*figures, ("Spent", f"{result.labelling.spend:g}, on {result.labelling.labels_bought:,} labels")]
 
 
 def _table_row(result: RunResult) -> dict[str, Any]:

@@ -3,17 +3,18 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.special import expit
 
 from dal_trl.design.arrays import Array
 from dal_trl.evaluation.metrics import hits
+from dal_trl.report.ranking import PolicyFigures
 
 MOST_CATEGORIES, MOST_TEACHERS = 60, 10
 STYLE = {
@@ -34,7 +35,7 @@ def picture(draw: Callable[..., None], *content: Any, height: float = 3.3) -> st
         figure = Figure(figsize=(5, height), layout="constrained")
         draw(figure.subplots(), *content)
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="svg", metadata={"Date": None})
+        figure.savefig(buffer, format="svg", transparent=True, metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
@@ -61,6 +62,31 @@ def over_steps(axes: Any, history: list[dict[str, Any]], name: str, label: str) 
         axes.axhline(0.5, color="grey", linestyle="--")
         axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.set(xlabel="step", ylabel=label)
+
+
+def win_rates(axes: Any, policies: Sequence[PolicyFigures]) -> None:
+    rows = range(len(policies))
+    axes.hlines(rows, [one.low for one in policies], [one.high for one in policies])
+    axes.plot(np.array([one.win_rate for one in policies], float), rows, "o", label="the trusted teachers")
+    if any(one.judges_win_rate is not None for one in policies):
+        axes.plot(np.array([one.judges_win_rate for one in policies], float), rows, "x", label="the judges")
+        axes.figure.legend(loc="outside upper center", ncols=2, fontsize=9)
+    axes.axvline(0.5, color="grey", linestyle="--")
+    axes.set_yticks(rows, [_short(one.name) for one in policies])
+    axes.set(xlabel="win rate, with its 90% interval", ylim=(len(policies) - 0.5, -0.5))
+    axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+
+
+def win_rate_over_steps(axes: Any, checkpoints: Sequence[PolicyFigures]) -> None:
+    ordered = sorted(checkpoints, key=lambda one: one.step or 0)
+    steps = [one.step for one in ordered]
+    axes.plot(steps, [one.win_rate for one in ordered], marker="o", markersize=4)
+    axes.fill_between(steps, [one.low for one in ordered], [one.high for one in ordered], alpha=0.15, linewidth=0)
+    axes.plot(steps, np.array([one.judges_win_rate for one in ordered], float), marker="x", linestyle=":")
+    axes.axhline(0.5, color="grey", linestyle="--")
+    axes.set(xlabel="step", ylabel="win rate, with its 90% interval")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
 
 def shown_categories(teachers: dict[str, Any]) -> list[str]:

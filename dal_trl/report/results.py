@@ -7,6 +7,8 @@ key is read as.
 from dataclasses import dataclass, field
 from typing import Any, NotRequired, TypedDict
 
+SKIPPED = "that hold no pair, or repeat another row"
+
 
 class Estimate(TypedDict):
     """A share with its 90% interval, and how many labels it rests on."""
@@ -36,6 +38,8 @@ class PoolFigures(TypedDict):
     more_spend: float
     would_mend: float
     has_n_responses: NotRequired[bool]
+    turned_round: NotRequired[int]
+    left_out: NotRequired[dict[str, int]]
 
 
 @dataclass(frozen=True)
@@ -116,7 +120,7 @@ class OnlineResult:
 
 @dataclass(frozen=True)
 class PoolResult:
-    """A pool that was labelled. `skipped_rows` of its file held no pair."""
+    """A pool that was labelled. `skipped_rows` of its file held no pair, and `output` is the file that it wrote."""
 
     pool_labels: PoolFigures
     label_error: Estimate | None = None
@@ -124,6 +128,12 @@ class PoolResult:
     promise: PromiseFigures | None = None
     min_confidence: float = 0.5
     skipped_rows: int | None = None
+    output: str | None = None
+
+    def left_out(self) -> dict[str, int]:
+        """How many rows, by the reason."""
+        skipped = {SKIPPED: self.skipped_rows} if self.skipped_rows else {}
+        return self.pool_labels.get("left_out", {}) | skipped
 
 
 @dataclass(frozen=True)

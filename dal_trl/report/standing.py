@@ -9,7 +9,7 @@ from dal_trl.ledger.schema import LEDGER_FILE
 from dal_trl.ledger.store import Ledger
 from dal_trl.ledger.views import is_current
 from dal_trl.report.results import RunResult
-from dal_trl.report.run_files import DIAGNOSTICS_FILE, SUMMARY_FILE, read_run_file
+from dal_trl.report.run_files import DIAGNOSTICS_FILE, POOL_FILE, SUMMARY_FILE, read_run_file
 from dal_trl.report.summary_format import from_json
 
 logger = logging.getLogger(__name__)
@@ -48,4 +48,5 @@ def from_ledger(run: PathLike) -> RunResult:
 
     logger.info("%s has not finished with its latest labels. This is how it stands, from the votes alone.", run)
     with Ledger(run) as ledger:
-        return RunResult(labelling_of(state_from_ledger(ledger), "stopped"))
+        labelling = labelling_of(state_from_ledger(ledger), "stopped")
+    return RunResult(replace(labelling, goal="labels") if Path(run, POOL_FILE).is_file() else labelling)

@@ -1,5 +1,6 @@
 """What a run writes about itself: its summary, its diagnostics and its verdicts."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +46,7 @@ def sum_up(
     training: TrainingResult | None = None,
     online: OnlineResult | None = None,
     skipped_rows: int | None = None,
+    output: str | None = None,
 ) -> dict[str, Any]:
     """Write the files. Every rank calls it, and gets the summary. The keywords are what only the run's user knows."""
     learner = run.learner
@@ -57,7 +59,8 @@ def sum_up(
         pool = pool_rows(run.chooser, places, verdicts)
         export = Export.of(pool, labelling, for_dpo=True, least=run.settings.min_confidence)
         written = state.books.index.copies.original[export.kept]
-        pool_result = _pool_result(state, places[written], verdicts[written], skipped_rows)
+        pool_result = _pool_result(state, places[written], verdicts[written], export)
+        pool_result = replace(pool_result, skipped_rows=skipped_rows, output=output)
     summary, diagnostics = to_json(RunResult(labelling, model, training, online, pool_result))
 
     def write() -> None:
@@ -73,6 +76,13 @@ def sum_up(
 
     run.group.on_main(write)
     return summary
+
+
+def store_the_pool(run: Run) -> None:
+    """Before anyone is asked, so that the labels can be exported even if the run is killed."""
+    folder = Path(run.settings.output_dir)
+    if not (folder / SUMMARY_FILE).is_file():
+        write_pool(folder, pool_rows(run.chooser, *exported_pairs(run.learner, run.pool)))
 
 
 def labelling_of(state: RunState, status: str) -> Labelling:
@@ -98,7 +108,7 @@ def labelling_of(state: RunState, status: str) -> Labelling:
     )
 
 
-def _pool_result(state: RunState, places: Array, verdicts: Array, skipped_rows: int | None) -> PoolResult:
+def _pool_result(state: RunState, places: Array, verdicts: Array, export: Export) -> PoolResult:
     """`places` and `verdicts` are those of the rows that are written."""
     learner = state.chooser.learner
     index = state.books.index
@@ -108,12 +118,16 @@ def _pool_result(state: RunState, places: Array, verdicts: Array, skipped_rows: 
     judge = learner.best_judge_error()
     promise = learner.promise()
     return PoolResult(
-        pool_labels=PoolFigures(**quality, has_n_responses=index.pool.pair_count > len(index.pool)),  # type: ignore[typeddict-item]
+        pool_labels=PoolFigures(
+            **quality,  # type: ignore[typeddict-item]
+            has_n_responses=index.pool.pair_count > len(index.pool),
+            turned_round=export.turned_round,
+            left_out=dict(export.left_out),
+        ),
         label_error=_estimate(error) if error else None,
         best_judge_error=JudgeError(teacher=index.names[judge[0]], **_estimate(judge[1])) if judge else None,
         promise=_promise_figures(promise) if promise else None,
         min_confidence=state.settings.min_confidence,
-        skipped_rows=skipped_rows,
     )
 
 
@@ -177,7 +191,7 @@ def _teachers(state: RunState) -> dict[str, Any]:
                 for category in np.flatnonzero(is_rated[teacher]).tolist()
             },
         }
-        teachers[name] = about | {"in_words": teacher_in_words(about, about["labels"])}
+        teachers[name] = about | {"in_words": teacher_in_words(about, about["labels"], state.settings.goal)}
     return teachers
 
 

@@ -15,7 +15,7 @@ DIAGNOSTICS = ("lead", "length_lead", "over_length_se", "recent_gain", "doubtful
 # These are left out where they have no value. All other keys of a model and of a training are always there.
 OPTIONAL = {
     *("eval_accuracy_se", "eval_log_loss_se", "eval_prompts", "eval_pairs_with_a_pool_prompt"),
-    *("eval_pairs_trained_on", "pairs_tokenised_alike", "signals", "skipped_rows"),
+    *("eval_pairs_trained_on", "pairs_tokenised_alike", "signals", "skipped_rows", "output"),
 }
 
 

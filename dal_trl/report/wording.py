@@ -43,11 +43,11 @@ def readout_in_words(readout: dict[str, Any] | None) -> str:
     return words
 
 
-def teacher_in_words(about: dict[str, Any], labels: int) -> str:
-    """What a summary or a rating says of one teacher, beyond its figures."""
+def teacher_in_words(about: dict[str, Any], labels: int, goal: str = "reward") -> str:
+    """What a summary or a rating says of one teacher, beyond its figures. A label's worth is that for a reward."""
     sentences = [f"It {about['flag']}."] if about.get("flag") else []
     if about.get("taste") and labels < FEWEST_VOTES:
-        return " ".join([*sentences, f"With {labels} of its labels in, it is too early to say what it leans to."])
+        return " ".join([*sentences, f"With {labels} of its labels in, it is too early to say how it is biased."])
     if (taste := about.get("taste")) and taste["agreement"] is None:
         return " ".join([*sentences, "Too few trusted labels are in to check it against."])
     if taste:
@@ -56,13 +56,12 @@ def teacher_in_words(about: dict[str, Any], labels: int) -> str:
         sentences.append(f"It agrees with the trusted teachers {taste['agreement']:.0%} of the time{span}, {basis}.")
         leans = sorted(taste["leans"], key=taste["leans"].get, reverse=True)
         sentences.append(
-            f"It leans to {' and to '.join(leans)}." if leans else "It shows no lean to length, formatting or a side."
+            f"It is biased towards {' and '.join(leans)}."
+            if leans
+            else "It shows no bias by length, formatting or side."
         )
-        which = (
-            "One more of its labels is worth"
-            if "labels" in about
-            else "Leaving its leans aside, a label of its is worth"
-        )
+    if taste and goal == "reward":
+        which = "One more of its labels is worth" if "labels" in about else "Apart from any bias, its label is worth"
         worth = f"{taste['worth']:.2g}" if taste["worth"] >= 0.001 else "under 0.001"
         sentences.append(f"{which} {worth} of a trusted teacher's.")
     if about.get("rests_on_weak_head"):
@@ -86,6 +85,8 @@ def verdict(result: RunResult) -> list[str]:
         sentences += _pool_labels(result.pool, labelling)
     if result.online:
         sentences.append(_held_out_agreement(result.online, labelling))
+    if not (result.pool or result.model):
+        sentences.append(f"The run has {labelling.labels} labels, and stopped before it measured what they give.")
     if result.training:
         sentences += [_accuracy(result.training, labelling), *held_out_caveats(result.training)]
     return sentences + _advice(result)
@@ -94,16 +95,16 @@ def verdict(result: RunResult) -> list[str]:
 def _advice(result: RunResult) -> list[str]:
     """Whether to go on comes first, and whom to pay is said only as far as that allows."""
     sentences = []
-    is_done = False
-    if result.pool:
-        is_done = bool(result.pool.promise and result.pool.promise["is_kept"])
-    elif result.training:
+    is_for_reward = result.labelling.goal != "labels"
+    # In a pool, a judge's votes end with the pairs. So there is none to keep paying, though one may be worth dropping.
+    is_done = not is_for_reward
+    if result.training and not result.pool:
         pays, words = _whether_to_go_on(result.training, _what_would_help(result, result.training))
         is_done = not pays
         sentences.append(words)
     if result.labelling.nobody_is_trusted:
         return [*sentences, ONLY_AGREEMENT]
-    return sentences + _whom_to_pay(result.labelling.teachers, result.pool is None, is_done)
+    return sentences + _whom_to_pay(result.labelling.teachers, is_for_reward, is_done)
 
 
 def estimate_in_words(found: Estimate) -> str:
@@ -124,10 +125,10 @@ def held_out_caveats(training: TrainingResult) -> list[str]:
 
 
 def _pool_labels(pool: PoolResult, labelling: Labelling) -> list[str]:
-    sentences = [_label_error(pool, labelling)]
+    sentences = [*_rows_written(pool), _label_error(pool, labelling)]
     if judge := pool.best_judge_error:
         is_the_file = judge["teacher"] == OWN_LABELS
-        whose = "The file's own labels" if is_the_file else f"The best judge's alone, {judge['teacher']}'s,"
+        whose = "The file's own labels" if is_the_file else f"The labels of the best judge ({judge['teacher']}) alone"
         sentences.append(f"{whose} would differ on {estimate_in_words(judge)}.")
     if pool.promise:
         return [*sentences, _promise(pool.promise, pool.label_error), NOT_PROMISED]
@@ -136,6 +137,15 @@ def _pool_labels(pool: PoolResult, labelling: Labelling) -> list[str]:
         mended = f"about {count} labels" if count > 1 else "one label at most"
         sentences.append(f"Spending {more_spend:.3g} more would mend {mended}.")
     return sentences
+
+
+def _rows_written(pool: PoolResult) -> list[str]:
+    if "turned_round" not in pool.pool_labels:
+        return []
+    where = f"written to {pool.output}" if pool.output else "labelled"
+    turned = f"{pool.pool_labels['turned_round']} turned round"
+    left_out = sum(pool.left_out().values())
+    return [f"{pool.pool_labels['rows']} rows are {where}, with {turned} and {left_out} left out."]
 
 
 def _label_error(pool: PoolResult, labelling: Labelling) -> str:
@@ -182,7 +192,7 @@ def _accuracy(training: TrainingResult, labelling: Labelling) -> str:
         own = training.accuracy_estimate
         return (
             f"On prompts that it has not seen, the reward agrees with a trusted label {estimate_in_words(own)} of the "
-            f"time, as told from {own['labels']} labels on random pairs. "
+            f"time, as estimated from {own['labels']} labels on random pairs. "
             f'On those, "longer wins" gets {training.length_baseline_estimate["value"]:.0%}.'
         )
     return (
@@ -212,8 +222,8 @@ def _held_out_agreement(online: OnlineResult, labelling: Labelling) -> str:
     words = f"The reward learned from {labelling.labels} labels while the policy trained."
     share = online.online[-1].get("foresight") if online.online else None
     if share is None:
-        return f"{words} They are too few to tell how well it foresees them."
-    words += f" It foresaw {share:.0%} of the latest answers before it learned from them."
+        return f"{words} They are too few to tell how well it predicts them."
+    words += f" It predicted {share:.0%} of the latest answers rightly before it saw them."
     if share <= 0.5:
         words += " That is no better than chance, so the policy is ahead of the labels."
     return words

@@ -80,6 +80,7 @@ class ActiveRewardConfig(RewardConfig):
     push_run_data: bool = _setting(False, "With push_to_hub: also publish the ledger, the tasks and the pool's text.")
     ask_share: float | None = _setting(None, "ActiveReward: the share of the policy's groups that are asked about.")
     answer_timeout: float = _setting(600.0, "ActiveReward: the most seconds that a teacher is waited for.")
+    write_report: bool = _setting(True, "Write report.html into output_dir when the model is saved.")
 
     def __post_init__(self) -> None:
         self.check()

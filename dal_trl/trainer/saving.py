@@ -88,6 +88,10 @@ class RunSaver:
     def describe(self, folder: Path, summary: dict[str, Any]) -> None:
         write_json(folder / SUMMARY_FILE, summary)
         self.write_card(folder, summary, folder.resolve().name)
+        if self.args.write_report:
+            from dal_trl.report.page import write_own_report  # matplotlib takes a second to import
+
+            write_own_report(self.args.output_dir)
 
     def write_card(
         self, folder: Path, summary: dict[str, Any], name: str, tags: Sequence[str] = (), dataset: str | None = None

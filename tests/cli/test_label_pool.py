@@ -4,6 +4,7 @@ import csv
 import json
 import random
 import threading
+from pathlib import Path
 
 import pytest
 from datasets import Dataset, load_dataset
@@ -180,3 +181,39 @@ def test_a_file_that_is_cleaned_on_the_page_trains_in_dpo(label, base, tmp_path)
         isinstance(cleaned, Dataset)
         and DPOTrainer(base, args=args, train_dataset=cleaned).train().training_loss < 0.69
     )
+
+
+def test_the_report_leads_with_the_rows_and_names_the_file_and_the_next_command(tmp_path, cli):
+    teachers = tmp_path / "teachers.yaml"
+    teachers.write_text(
+        "- {name: expert, kind: simulated, accuracy: 0.9, trusted: true}\n"
+        "- {name: judge, kind: simulated, accuracy: 0.8, cost: 0.02}"
+    )
+    rows = tiny.rows(100) + [{"prompt": "Hi.", "chosen": " same", "rejected": " same", "id": "alike"}]
+    flags = ["--teachers", teachers, "--cost_budget", 40, "--output_dir", tmp_path / "run"]
+    cli("label-pool", write_jsonl(tmp_path / "pool.jsonl", rows), *flags, "--output", tmp_path / "clean.jsonl")
+    written = json_lines((tmp_path / "clean.jsonl").read_text())
+    turned = sum(row["turned_round"] for row in written)
+    page = (tmp_path / "run" / "report.html").read_text()
+    lead = f"{len(written)} rows are written to {tmp_path / 'clean.jsonl'}, with {turned} turned round and "
+    assert f"{lead}{101 - len(written)} left out." in page
+    assert f"dal-trl labels {tmp_path / 'run'} --format dpo" in page
+    assert not any(words in page for words in ("Keep paying", "Longer wins", "is worth"))
+
+
+def test_the_labels_of_a_run_that_was_killed_can_be_exported(tmp_path, cli):
+    (tmp_path / "ask.py").write_text(
+        "import os\nasked = []\n\ndef ask(pairs):\n    for pair in pairs:\n        asked.append(pair)\n"
+        "        if len(asked) > 25:\n            os._exit(0)\n"
+        "        yield 'a' if pair.response_a.split()[-1] in 'rude wrong vague lazy false' else 'b'\n"
+    )
+    teachers = tmp_path / "teachers.yaml"
+    teachers.write_text(f"- {{name: expert, kind: function, function: '{tmp_path}/ask.py:ask', trusted: true}}")
+    flags = ["--teachers", teachers, "--label_budget", 60, "--output_dir", tmp_path / "run"]
+    python("-m", "dal_trl", "label-pool", write_jsonl(tmp_path / "pool.jsonl", tiny.rows(100)), *flags)
+    code, out, err = cli("labels", tmp_path / "run", "--format", "file")
+    assert code == 0, err
+    checked = [row for row in json_lines(out) if row["labelled_by"] == "expert"]
+    assert len(checked) == 25
+    assert all(row["turned_round"] and row["chosen"].split()[-1] in tiny.BAD for row in checked)
+    assert "--format file" in Path(cli("report", tmp_path / "run")[1].strip()).read_text()

@@ -46,7 +46,7 @@ def teacher(name="oracle", **terms):
 
 
 def active(model, folder, teachers=None, signals=None, **settings):
-    config = ActiveRewardConfig(str(folder), **{"label_budget": 60, "wait": True} | settings)
+    config = ActiveRewardConfig(str(folder), **{"label_budget": 60, "wait": True, "write_report": False} | settings)
     return ActiveReward(model, config, teachers or [teacher()[0]], signals)
 
 
