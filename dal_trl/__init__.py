@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from dal_trl.policy.generation import BestOfNPolicy as BestOfNPolicy
     from dal_trl.policy.remote import RemoteReward as RemoteReward
     from dal_trl.policy.reward import PessimisticReward as PessimisticReward
+    from dal_trl.ranking.callback import WinRateCallback as WinRateCallback
+    from dal_trl.ranking.rank import rank_policies as rank_policies
     from dal_trl.signals.base import ColumnSignal as ColumnSignal
     from dal_trl.signals.base import Signal as Signal
     from dal_trl.signals.models import RatingSignal as RatingSignal
@@ -48,6 +50,8 @@ __getattr__, __all__ = lazy_exports(
         "policy.generation": ["BestOfNPolicy"],
         "policy.remote": ["RemoteReward"],
         "policy.reward": ["PessimisticReward"],
+        "ranking.callback": ["WinRateCallback"],
+        "ranking.rank": ["rank_policies"],
         "signals.base": ["ColumnSignal", "Signal"],
         "signals.models": ["RatingSignal", "RewardModelSignal"],
         "signals.roster": ["load_signals"],

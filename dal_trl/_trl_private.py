@@ -4,6 +4,8 @@ import inspect
 import re
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from dal_trl._threads import THREAD_NAME
@@ -48,6 +50,15 @@ def rename_reward(trainer: Any, function: Any, name: str) -> None:
     for place, one in enumerate(getattr(trainer, "reward_funcs", None) or []):
         if one is function and hasattr(trainer, "reward_func_names"):
             trainer.reward_func_names[place] = name
+
+
+@contextmanager
+def ready_to_generate(trainer: Any) -> Iterator[Any]:
+    """The trainer's model, as GRPO samples it. FSDP2 gathers its own weights at each forward pass."""
+    from trl.models import unwrap_model_for_generation
+
+    with unwrap_model_for_generation(trainer.model_wrapped, trainer.accelerator) as model:
+        yield model
 
 
 def _is_trainer(candidate: Any) -> bool:

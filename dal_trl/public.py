@@ -9,6 +9,9 @@ PUBLIC: dict[str, str] = {
     "ActiveRewardConfig": "",
     "ActiveRewardTrainer": "train evaluate dry_run save_model push_to_hub",
     "ActiveReward": "dry_run __call__ prepare save_model close frozen",
+    # Ranking policies
+    "rank_policies": "",
+    "WinRateCallback": "",
     # Teachers
     "Pair": "digest",
     "RemoteReward": "",

@@ -15,6 +15,7 @@ COMMANDS = {
     "demo": "run the main job on a small model, with simulated teachers",
     "train": "train a reward model on the labels worth most; run it again to continue",
     "label-pool": "label or clean a file of pairs, with a measured error; run it again to continue",
+    "rank": "say which policy is best, by its win rate against a baseline; run it again to continue",
     "inspect": "show what is read from a file of pairs or votes",
     "status": "show what is answered, outstanding and spent, by teacher",
     "labels": "print a run's labels as JSON Lines",

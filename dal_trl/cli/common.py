@@ -25,6 +25,7 @@ RUN_FILES = (
     "*config.json",
     "summary.json",
     "diagnostics.json",
+    "ranking.json",
     "tokenizer*",
     "tasks/*",
     "*verdicts.jsonl",

@@ -5,7 +5,9 @@ from typing import Any
 from dal_trl.cli.common import print_table
 
 
-def print_plan(plan: dict[str, Any]) -> None:
+def print_plan(
+    plan: dict[str, Any], heading: str = "The most that each teacher could get, were it asked alone"
+) -> None:
     print("A dry run: nobody was asked, and nothing was bought.\n")
     if plan["question"]:
         _print_text("One question, as a judge is asked it", plan["question"])
@@ -14,9 +16,7 @@ def print_plan(plan: dict[str, Any]) -> None:
         for title, text in zip(("Prompt", "Response A", "Response B"), plan["pair"].values(), strict=True):
             _print_text(title, text)
     bought = f", and {plan['labels_bought']} labels are bought already" if plan["labels_bought"] else ""
-    print(
-        f"The pool has {plan['pairs']:,} pairs{bought}. The most that each teacher could get, were it asked alone:\n"
-    )
+    print(f"The pool has {plan['pairs']:,} pairs{bought}. {heading}:\n")
     _print_figures("teacher", plan["teachers"], ("labels", "cost", "requests", "tokens"))
     if plan["signals"]:
         print("\nSignals score each response once. Those with a `price` count towards the budget. Left to score:\n")

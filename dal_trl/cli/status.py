@@ -9,6 +9,7 @@ from dal_trl.ledger.signal_usage import signal_usage
 from dal_trl.ledger.store import Ledger
 from dal_trl.ledger.views import TALLIED, details, tally
 from dal_trl.people.places import read_places
+from dal_trl.report.ranking import Ranking, is_ranking
 from dal_trl.report.run_files import SUMMARY_FILE
 from dal_trl.report.standing import result_of
 
@@ -77,7 +78,11 @@ def _state(ledger: Ledger) -> tuple[str, dict[str, Any]]:
     waiting_for = {name: {"tasks": tasks[name], "files": places.get(name, [])} for name in people}
     if ledger.is_being_written():
         return "waiting" if waiting_for else "running", waiting_for
-    if (ledger.run / SUMMARY_FILE).is_file():
+    if is_ranking(ledger.run):
+        ranking = Ranking.load(ledger.run)
+        if ranking.status == "finished" and not ranking.is_out_of_date and not tasks:
+            return "finished", {}
+    elif (ledger.run / SUMMARY_FILE).is_file():
         result = result_of(ledger.run)
         # A policy's training ends whatever its teachers still have to answer.
         if result.labelling.status == "finished" and not result.out_of_date and (result.online or not tasks):

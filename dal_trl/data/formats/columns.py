@@ -27,6 +27,8 @@ ALIASES = {
     "system": ["system_prompt", "system_message"],
 }
 VOTE_PREFIX = "votes."
+# Only a ranking reads it, so for other jobs it stays one of the user's own columns.
+POLICY = "policy"
 # The columns that dal-trl adds to a file that it labels.
 ADDED_COLUMNS = ("confidence", "labelled_by", "turned_round", "votes_merged")
 
@@ -62,10 +64,10 @@ class ReadOptions:
         for entry in _entries(columns):
             ours, equals, theirs = entry.partition("=")
             ours = ours.strip() if ours.startswith(VOTE_PREFIX) else tidy(ours)
-            if not equals or not (ours in KNOWN or ours.startswith(VOTE_PREFIX)):
+            if not equals or not (ours in KNOWN or ours == POLICY or ours.startswith(VOTE_PREFIX)):
                 raise InputError(
                     f"--columns takes OURS=YOURS, such as prompt=question; got {entry!r}. "
-                    f"OURS is votes.NAME or one of: {', '.join(sorted(KNOWN))}."
+                    f"OURS is votes.NAME or one of: {', '.join(sorted({*KNOWN, POLICY}))}."
                 )
             mapping[ours] = theirs
         meanings = {}

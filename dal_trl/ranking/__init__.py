@@ -1,0 +1,1 @@
+"""Ranking policies by their win rates against a baseline."""
