@@ -6,16 +6,20 @@ DEEPSPEED := .venv/deepspeed
 AT_HAND := $(if $(wildcard $(BIN)/pytest),$(BIN)/python,$(PYTHON))
 DEMO_MODEL := sentence-transformers/all-MiniLM-L6-v2
 
-.PHONY: demo test test-gpu test-slow test-sharded test-lowest test-ppo sweep pinned lint
+.PHONY: demo test test-gpu test-page test-slow test-sharded test-lowest test-ppo sweep pinned lint
 
 demo: .venv/.demo-model
 	HF_HUB_OFFLINE=1 $(BIN)/dal-trl demo --model_name_or_path $(DEMO_MODEL)
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not sharded and not gpu"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not sharded and not gpu and not browser"
 
 test-slow: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not sharded"
+
+# With DAL_TRL_SCREENSHOTS set to a folder, it leaves pictures of the page and of each report there.
+test-page: .venv/.dev .venv/.chromium
+	$(BIN)/pytest -q -n 2 --dist worksteal -m browser
 
 # A machine with a GPU often has its packages already, and no network. So this installs nothing.
 test-gpu:
@@ -61,6 +65,13 @@ lint: .venv/.dev
 .venv/.demo-model: .venv/.torch pyproject.toml
 	$(INSTALL) --editable .
 	$(BIN)/python -c "from transformers import pipeline; pipeline('feature-extraction', '$(DEMO_MODEL)')"
+	touch $@
+
+# The system's own Chromium, or Debian's if we may install it, or else Playwright's.
+.venv/.chromium: | .venv/.dev
+	command -v chromium \
+		|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium; } \
+		|| $(BIN)/playwright install chromium
 	touch $@
 
 $(LOWEST)/.installed: lowest.txt | .venv/.torch
