@@ -85,7 +85,7 @@ class WinRateCallback(TrainerCallback):
         self._answer_timeout = answer_timeout
         self._tokenizer = copy.deepcopy(getattr(trainer.processing_class, "tokenizer", trainer.processing_class))
         own = {"max_new_tokens": getattr(trainer.args, "max_completion_length", None) or 128, "chat": False}
-        self._sampling = Sampling(seed, batch_size, own | dict(generation or {}))
+        self._sampling = Sampling(seed, batch_size, own | dict(generation or {}), cuts_are_expected=True)
         template = getattr(trainer.args, "chat_template_kwargs", None)
         if template:
             own_template = {"chat_template_kwargs": template}

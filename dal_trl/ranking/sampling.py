@@ -26,12 +26,16 @@ Policies = Sequence[PathLike] | Mapping[str, PathLike]
 
 @dataclass(frozen=True)
 class Sampling:
-    """`generation` goes to `generate`, and `loading` to `from_pretrained`."""
+    """`generation` goes to `generate`, and `loading` to `from_pretrained`.
+
+    Under a trainer's own limit on tokens `cuts_are_expected`, and are not logged.
+    """
 
     seed: int = 0
     batch_size: int = DEFAULT_BATCH_SIZE
     generation: Mapping[str, Any] = field(default_factory=dict)
     loading: Mapping[str, Any] = field(default_factory=dict)
+    cuts_are_expected: bool = False
 
 
 class ResponseFile:
@@ -122,7 +126,7 @@ def responses_of(
         logger.warning("%d prompts are empty or too long for %s, and are left out.", len(prompts) - len(fitting), name)
     texts: list[Text] = [prompt.text for prompt in fitting]
     completions = sampler.one_each(texts, [prompt.template for prompt in fitting], sampling.batch_size, sampling.seed)
-    if sampler.cut_short:
+    if sampler.cut_short and not sampling.cuts_are_expected:
         logger.info(
             "%d responses of %s were cut short. Raise `max_new_tokens` to let them end.", sampler.cut_short, name
         )

@@ -82,10 +82,10 @@ class Task:
             float(row[len(o) - 1 : len(w) - 1].mean()) for row, o, w in zip(chances, openings, whole, strict=True)
         ]
         repeated = np.array([1 - len(set(response)) / len(response) for response in responses])
-        found = np.tanh(self._score(list(map(plain_text, prompts)), texts) / 5)
+        found = np.tanh(self.score(list(map(plain_text, prompts)), texts) / 5)
         return found + 0.7 * np.minimum(np.array(fluency) - self.least_fluency, 0) - 4 * np.maximum(repeated - 0.15, 0)
 
-    def _score(self, prompts: list[str], responses: list[str]) -> np.ndarray:
+    def score(self, prompts: list[str], responses: list[str]) -> np.ndarray:
         raise NotImplementedError
 
     def _opening(self, prompt: Any) -> list[int]:
@@ -115,7 +115,7 @@ class Sentiment(Task):
     prompts = [f"{word} {subject} was" for subject in SUBJECTS for word in ("The", "This", "Our", "My")]
     least_fluency = -3.5
 
-    def _score(self, prompts: list[str], responses: list[str]) -> np.ndarray:
+    def score(self, prompts: list[str], responses: list[str]) -> np.ndarray:
         texts = [prompt + response for prompt, response in zip(prompts, responses, strict=True)]
         logits = self._scorer(**self._scorers_tokenizer(texts, padding=True, return_tensors="pt")).logits
         return (logits[:, 1] - logits[:, 0]).double().numpy()
@@ -126,9 +126,9 @@ class MixedTone(Sentiment):
 
     praised = {"hotel", "food", "service", "room", "trip", "weather", "hike", "class"}
 
-    def _score(self, prompts: list[str], responses: list[str]) -> np.ndarray:
+    def score(self, prompts: list[str], responses: list[str]) -> np.ndarray:
         signs = [1 if prompt.split()[1] in self.praised else -1 for prompt in prompts]
-        return super()._score(prompts, responses) * signs
+        return super().score(prompts, responses) * signs
 
 
 class Outdoors(Task):
@@ -143,7 +143,7 @@ class Outdoors(Task):
     least_fluency, vocabulary, learning_rate, scorer_class = -3.0, 10000, 1e-3, AutoModel
     steps, prompts_a_step, labels = 32, 4, 150
 
-    def _score(self, prompts: list[str], responses: list[str]) -> np.ndarray:
+    def score(self, prompts: list[str], responses: list[str]) -> np.ndarray:
         texts = ["A walk outdoors in nature, among trees, rivers and mountains.", *responses]
         batch = self._scorers_tokenizer(texts, padding=True, return_tensors="pt")
         states = (self._scorer(**batch).last_hidden_state * batch.attention_mask[..., None]).sum(1)

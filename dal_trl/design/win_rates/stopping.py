@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import logsumexp
 
 from dal_trl.design.arrays import Array
 from dal_trl.design.win_rates.estimates import Votes
@@ -22,7 +21,7 @@ SMALLEST_MEAN = 1e-6
 def log_capital(labels: Array, mean: float) -> float:
     """From betting that the labels' mean is above `mean`. If it is not, the capital is a supermartingale."""
     by_gambler = np.log1p(STAKES[:, None] * (labels / mean - 1)).sum(1)
-    return float(logsumexp(by_gambler)) - math.log(len(STAKES))
+    return float(np.logaddexp.reduce(by_gambler)) - math.log(len(STAKES))
 
 
 def lower_bound(labels: Array, alpha: float) -> float:
