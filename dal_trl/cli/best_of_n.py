@@ -15,8 +15,18 @@ logger = logging.getLogger(__name__)
 
 def run(argv: list[str]) -> None:
     parser = reward_parser("best-of-n", "`prompt` with a list of `responses`; with --policy, prompts alone.")
-    parser.add_argument("--scope", choices=["response", "policy"], default="response")
-    parser.add_argument("--format", choices=["jsonl", "sft", "dpo"], default="jsonl", help="sft, dpo: TRL datasets.")
+    parser.add_argument(
+        "--scope",
+        choices=["response", "policy"],
+        default="response",
+        help="Bound each response alone, or the mean reward of all the choices.",
+    )
+    parser.add_argument(
+        "--format",
+        choices=["jsonl", "sft", "dpo"],
+        default="jsonl",
+        help="sft and dpo write datasets for TRL's trainers of those names.",
+    )
     parser.add_argument("--policy", help="A causal LM that generates the candidates.")
     add_sampling_flags(parser)
     args = parser.read(argv)

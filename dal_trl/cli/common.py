@@ -51,10 +51,12 @@ class Parser(argparse.ArgumentParser):
     def add_data(self, meaning: str) -> None:
         """Every way of naming data that `train` has. `read` puts the data in `source`."""
         self.add_argument("file", nargs="?", help=f"{meaning} A file, a saved dataset or a name on the hub.")
-        self.add_argument("--dataset_name", help="The same, as a flag.")
-        self.add_argument("--dataset_config", help="The dataset's configuration.")
+        self.add_argument("--dataset_name", help="The file or dataset, given as a flag instead.")
+        self.add_argument("--dataset_config", help="The name of its configuration on the hub.")
         self.add_argument("--dataset_train_split", default="train", help="The split that is read.")
-        self.add_argument("--dataset_streaming", nargs="?", const=True, type=truth, help="Read it as a stream.")
+        self.add_argument(
+            "--dataset_streaming", nargs="?", const=True, type=truth, help="Read the dataset as a stream."
+        )
         self.add_argument("--max_pool_size", type=int, default=100_000, help="How many rows of a stream are read.")
 
     def read(self, argv: Sequence[str], loads: bool = True) -> argparse.Namespace:

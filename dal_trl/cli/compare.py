@@ -19,18 +19,23 @@ VERDICTS = {"gain": "a gain", "loss": "no gain; it does worse", "no gain": "no g
 def run(argv: list[str]) -> None:
     parser = Parser("compare", reads_file=True)
     parser.add_data("Labelled pairs or votes.")
-    parser.add_argument("--goal", choices=["reward", "labels"], default="reward", help="What is scored.")
-    parser.add_argument("--model_name_or_path")
+    parser.add_argument(
+        "--goal",
+        choices=["reward", "labels"],
+        default="reward",
+        help="Compare the reward's accuracy, or the share of right labels.",
+    )
+    parser.add_argument("--model_name_or_path", help="The model whose features are used.")
     parser.add_argument("--teachers", help="A YAML file of `votes` or `simulated` teachers; by default the file's.")
     parser.add_argument("--trusted", nargs="+", help="Names or patterns of the teachers whom the reward follows.")
     parser.add_argument("--strategies", nargs="+", default=["dual"], help="Each is set against plain training.")
     parser.add_argument("--label_budget", type=int, help="By default half of the pool, at most 800.")
     parser.add_argument("--cost_budget", type=float, help="Compare at equal spend instead of equal labels.")
-    parser.add_argument("--query_size", type=int, default=50)
-    parser.add_argument("--seeds", type=int, default=10, help="How many.")
-    parser.add_argument("--seed", type=int, default=0, help="The first.")
-    parser.add_argument("--max_length", type=int, default=1024)
-    parser.add_argument("--json", action="store_true")
+    parser.add_argument("--query_size", type=int, default=50, help="How many labels a round buys.")
+    parser.add_argument("--seeds", type=int, default=10, help="How many random splits to replay.")
+    parser.add_argument("--seed", type=int, default=0, help="The seed of the first split.")
+    parser.add_argument("--max_length", type=int, default=1024, help="Pairs with more tokens than this are left out.")
+    parser.add_argument("--json", action="store_true", help="Print the result as JSON.")
     add_readout_flags(parser)
     add_loading_flags(parser)
     args = parser.read(argv)

@@ -17,12 +17,12 @@ ARMS = {
 
 def run(argv: list[str]) -> None:
     parser = Parser("demo")
-    parser.add_argument("--output_dir", default="runs/demo")
-    parser.add_argument("--model_name_or_path", default=HUB_MODEL)
-    parser.add_argument("--pool_size", type=int, default=1740)
-    parser.add_argument("--cost_budget", type=float, default=100.0)
+    parser.add_argument("--output_dir", default="runs/demo", help="Where the run is saved.")
+    parser.add_argument("--model_name_or_path", default=HUB_MODEL, help="The model that the reward is built on.")
+    parser.add_argument("--pool_size", type=int, default=1740, help="How many pairs are generated.")
+    parser.add_argument("--cost_budget", type=float, default=100.0, help="The most to spend.")
     parser.add_argument("--label_budget", type=int, help="A further limit on the saved run.")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="The seed of the saved run.")
     args = parser.read(argv)
     model = args.model_name_or_path
     from dal_trl.demo.job import REPLAY_SEEDS, SUBJECTS, run_demo

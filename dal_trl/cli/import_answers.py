@@ -6,7 +6,7 @@ from dal_trl.people.intake import import_answers
 
 def run(argv: list[str]) -> None:
     parser = Parser("import", reads_file=True)
-    parser.add_argument("run")
+    parser.add_argument("run", help="The `output_dir` of a run.")
     parser.add_argument(
         "files", nargs="+", metavar="file", help="Filled-in tasks, a Label Studio export, or a folder."
     )

@@ -34,5 +34,7 @@ def _read_as_a_job_would(args: argparse.Namespace) -> PairSet:
         found = read_pairs(args.source, args.options, need_text=False)
         if not any(record.votes for record in found.records):
             raise
-        logger.warning("Only `dal-trl teachers` can use this file. To label or train on it, mend this. %s", refusal)
+        logger.warning(
+            "Only `dal-trl teachers` can use this file. To label or train on it, correct this first. %s", refusal
+        )
         return found

@@ -47,11 +47,20 @@ def _parser() -> Parser:
     parser.add_argument("--max_error", type=float, help="Stop once at most this share of the labels are wrong.")
     parser.add_argument("--trusted", nargs="+", help="Whom the labels should follow, besides people.")
     parser.add_argument("--existing_labels", help="A file of labels that are paid for already.")
-    parser.add_argument("--min_confidence", type=float, default=0.5, help="Leave out rows below this.")
-    parser.add_argument("--wait", nargs="?", const=True, type=truth, default=False, help="Wait for people's answers.")
+    parser.add_argument(
+        "--min_confidence", type=float, default=0.5, help="Leave out rows whose label is less sure than this."
+    )
+    parser.add_argument(
+        "--wait",
+        nargs="?",
+        const=True,
+        type=truth,
+        default=False,
+        help="Wait for people who answer in files, instead of stopping.",
+    )
     parser.add_argument("--poll_seconds", type=float, default=5.0, help="With --wait: how often to look for them.")
     parser.add_argument("--query_size", type=int, default=50, help="The fewest labels in a round.")
-    parser.add_argument("--seed", type=int, default=42)
+    parser.add_argument("--seed", type=int, default=42, help="The seed of the random pairs.")
     parser.add_argument("--dry_run", nargs="?", const=True, type=truth, help="Say what it would cost; ask nobody.")
     parser.add_argument("--model_name_or_path", help="A model whose features add a point or two.")
     parser.add_argument("--max_length", type=int, default=1024, help="The model reads a longer text's end.")

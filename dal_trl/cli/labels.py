@@ -21,16 +21,18 @@ logger = logging.getLogger(__name__)
 
 VIEWS = {"jsonl": labels, "trl": trl_preferences, "history": history}
 FORMATS_HELP = (
-    "trl: chosen/rejected for each label. dpo: one row a pair, by its verdict. file: a labelled pool's own rows, "
-    "mended. history: passes, corrections."
+    "jsonl prints every label. trl prints each as chosen and rejected. dpo combines all votes on a pair into one row. "
+    "file prints a labelled pool's own rows with their new labels. history prints the passes and corrections."
 )
 
 
 def run(argv: list[str]) -> None:
     parser = Parser("labels")
-    parser.add_argument("run")
+    parser.add_argument("run", help="The `output_dir` of a run.")
     parser.add_argument("--format", choices=[*VIEWS, "dpo", "file"], default="jsonl", help=FORMATS_HELP)
-    parser.add_argument("--min_confidence", type=float, default=0.5, help="dpo and file: leave out pairs below this.")
+    parser.add_argument(
+        "--min_confidence", type=float, default=0.5, help="For dpo and file: leave out less sure pairs."
+    )
     parser.add_argument("--output", help="A file to write instead of stdout.")
     parser.add_argument("--plain_csv", nargs="?", const=True, type=truth, help=PLAIN_CSV_HELP)
     args = parser.read(argv)
@@ -101,7 +103,7 @@ def _merged(ledger: Ledger, least: float) -> Iterator[dict[str, Any]]:
     elif labelling.goal == "labels":
         raise InputError("The run has not yet rated its latest labels. Run the same command again, and then export.")
     else:
-        logger.info("These verdicts rest on the votes alone. To add the features, run the same training again.")
+        logger.info("These labels rest on the votes alone. To let the model weigh in, run the same training again.")
         teachers = labelling.teachers
         if {entry.answered_by for entry in found} - {name for name in teachers if teachers[name]["categories"]}:
             teachers = from_ledger(ledger.run).labelling.teachers

@@ -12,12 +12,14 @@ def add_sampling_flags(parser: argparse.ArgumentParser, one_each: bool = False) 
     if one_each:
         group.add_argument("--batch_size", type=int, default=16, help="How many prompts are sampled at once.")
     else:
-        group.add_argument("--n", type=int, default=8, help="Responses for each prompt.")
-    group.add_argument("--max_new_tokens", type=int, default=128, help="The most in a response.")
+        group.add_argument("--n", type=int, default=8, help="How many responses each prompt gets.")
+    group.add_argument("--max_new_tokens", type=int, default=128, help="The most tokens in a response.")
     group.add_argument("--temperature", type=float, default=1.0, help="The policy's own settings are not used.")
-    group.add_argument("--top_k", type=int, default=0, help="0 is off.")
-    group.add_argument("--top_p", type=float, default=1.0, help="1 is off.")
-    group.add_argument("--seed", type=int, default=0, help="For the samples.")
+    group.add_argument("--top_k", type=int, default=0, help="Sample from this many likeliest tokens. 0 is no limit.")
+    group.add_argument(
+        "--top_p", type=float, default=1.0, help="Sample from this much of the probability. 1 is no limit."
+    )
+    group.add_argument("--seed", type=int, default=0, help="The random seed.")
     group.add_argument(
         "--chat",
         nargs="?",

@@ -27,8 +27,8 @@ LIMITS = {
 
 def run(argv: list[str]) -> None:
     parser = reward_parser("serve")
-    parser.add_argument("--host", default="127.0.0.1")
-    parser.add_argument("--port", type=int, default=5000, help="0 takes a free one.")
+    parser.add_argument("--host", default="127.0.0.1", help="The address to listen on.")
+    parser.add_argument("--port", type=int, default=5000, help="The port to listen on. 0 takes a free one.")
     parser.add_argument("--policy", help="The policy's name or folder, whose tokenizer says what its markup is.")
     parser.add_argument(
         "--token_env", help=f"The variable with a token to require. By default {TOKEN_VARIABLE}, if set."

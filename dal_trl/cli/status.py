@@ -23,8 +23,8 @@ STATES = {
 
 def run(argv: list[str]) -> None:
     parser = Parser("status")
-    parser.add_argument("run")
-    parser.add_argument("--json", action="store_true")
+    parser.add_argument("run", help="The `output_dir` of a run.")
+    parser.add_argument("--json", action="store_true", help="Print the result as JSON.")
     args = parser.read(argv)
     with Ledger(args.run) as ledger:
         teachers, rounds, more = tally(ledger), ledger.last_round(), details(ledger)

@@ -21,14 +21,27 @@ def run(argv: list[str]) -> None:
     parser = Parser("teachers", reads_file=True)
     parser.add_data("A run; or votes, in a `votes` column or one a row with `teacher` and `preference`.")
     parser.add_argument(
-        "--trusted", nargs="+", help="Names or patterns, such as 'person_*'. The rest are held against them."
+        "--trusted",
+        nargs="+",
+        help="Names or patterns, such as 'person_*'. The others are rated by agreeing with them.",
     )
-    parser.add_argument("--json", action="store_true")
+    parser.add_argument("--json", action="store_true", help="Print the result as JSON.")
     parser.add_argument("--model_name_or_path", help="A model whose features add evidence.")
-    parser.add_argument("--max_length", type=int, default=1024)
-    parser.add_argument("--method", choices=["bayes", "paper"], default="bayes", help="paper needs a model and gold.")
+    parser.add_argument("--max_length", type=int, default=1024, help="Pairs with more tokens than this are left out.")
+    parser.add_argument(
+        "--method",
+        choices=["bayes", "paper"],
+        default="bayes",
+        help="paper is the paper's calibration, which needs a model and gold.",
+    )
     parser.add_argument("--total", type=float, default=10.0, help="paper: each teacher's sum; 0 for no such rule.")
-    parser.add_argument("--bounds", type=float, nargs=2, default=(0.0, 10.0), help="paper: the least and the most.")
+    parser.add_argument(
+        "--bounds",
+        type=float,
+        nargs=2,
+        default=(0.0, 10.0),
+        help="With --method paper: the lowest and the highest rationality.",
+    )
     add_readout_flags(parser)
     add_loading_flags(parser)
     args = parser.read(argv, loads=False)

@@ -3,7 +3,7 @@
 HELP = """\
 usage: dal-trl train --model_name_or_path M --dataset_name D --output_dir RUN --label_budget N [...]
 
-Train a reward model on the labels worth most. Run it again to continue.
+Train a reward model on the most informative labels. Run it again to continue.
 
   dal-trl train --model_name_or_path google/gemma-2-2b-it --dataset_name pool.jsonl \\
       --readout middle --teachers teachers.yaml --cost_budget 200 --output_dir rm
@@ -12,13 +12,13 @@ Train a reward model on the labels worth most. Run it again to continue.
   --dataset_name D         the pool: a file, a saved dataset or a name on the hub
   --output_dir RUN         where the model, the ledger and people's tasks go
   --label_budget N         the most labels to buy; --cost_budget X is the most to spend
-  --readout middle         needs far fewer labels than last, the default, which saves a stock model
+  --readout middle         reads the reward halfway up the model, which needs far fewer labels
   --teachers FILE          who can be asked, in YAML; by default the pool's own labels or votes
                            `--teachers me` is you, on a page in the browser
   --dry_run                say what the run would do and cost, and ask nobody
-  --goal labels            spend on labelling the whole pool; by default, on the reward
+  --goal labels            aim at a right label on every pair, instead of a good reward
   --signals FILE           scores that the reward may use, in YAML; by default none
-  --trusted NAME ...       whose taste the reward follows, besides people
+  --trusted NAME ...       whose preference the reward learns, besides people
   --wait                   wait for people's answers instead of stopping
   --eval_dataset_name D    held-out pairs; by default a tenth of the labelled prompts
   --existing_labels FILE   labels that are paid for already

@@ -165,5 +165,5 @@ def _read_data(
     if held:
         logger.info("No --eval_dataset_name: holding out %d of %d pairs, by prompt.", len(held), len(pool.records))
     elif pool.records:
-        logger.info("There is no held-out set, so accuracy will be told from the trusted labels that are bought.")
+        logger.info("There is no held-out set, so accuracy will be estimated from the trusted labels that are bought.")
     return PairSet(records, reading=pool.reading), PairSet(held) if held else None, existing

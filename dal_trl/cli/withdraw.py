@@ -6,7 +6,7 @@ from dal_trl.ledger.releasing import withdraw
 
 def run(argv: list[str]) -> None:
     parser = Parser("withdraw")
-    parser.add_argument("run")
+    parser.add_argument("run", help="The `output_dir` of a run.")
     parser.add_argument("ids", nargs="*", metavar="id", help="Of tasks, or of pairs as `dal-trl labels` prints them.")
     parser.add_argument("--teacher", help="Only this teacher's; with no ids, all of them.")
     parser.add_argument(

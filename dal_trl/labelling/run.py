@@ -78,7 +78,9 @@ class Run:
         `trust` is what is known of those who gave the `existing` labels.
         """
         if self.settings.goal == "labels" and (own := own_labels(self.pool, self._teachers)):
-            logger.info("The pool's own %d labels count as a free judge's, whose worth is learned.", len(own))
+            logger.info(
+                "The pool's own %d labels count as votes of a free judge, whose reliability is learned.", len(own)
+            )
             existing = [*existing, *own]
         opening = Opening(existing, clusters or {}, trust or {})
         self._buyer = Buyer(self.settings, self.pool, self._teachers, self.group, opening, self._unattended)
@@ -89,7 +91,7 @@ class Run:
         if self.buyer.books.has_no_anchor:
             logger.warning(
                 "Nobody is trusted and there is no gold, so teachers are rated by agreeing with each other, and those "
-                "who are wrong together will be followed. Name whom the reward should follow: --trusted NAME."
+                "who are wrong together will be followed. Name the teachers to follow with --trusted NAME."
             )
 
     def start(

@@ -49,7 +49,7 @@ class HeldOutAgreement:
         elif share <= 0.5 and not self._has_warned:
             self._has_warned = True
             logger.warning(
-                "The reward foresaw %d of the teachers' last %d answers, which is no better than chance. The policy "
+                "The reward predicted %d of the teachers' last %d answers, which is no better than chance. The policy "
                 "is ahead of the labels, or its responses no longer differ in a way that the reward can see. Raise "
                 "the budget or the pessimism, lower the learning rate, or stop here.",
                 sum(self._hits),

@@ -150,7 +150,7 @@ class GroupRewards:
         elif is_measured and self.trust < LOW_TRUST and self._ask_share < 1 and not self._has_warned:
             self._has_warned = True
             logger.warning(
-                "The head has not foreseen the latest answers (correlation %.2f), so the policy now learns almost "
+                "The head did not predict the latest answers (correlation %.2f), so the policy now learns almost "
                 "only from the groups that are judged. If their rewards should still be rising, raise `ask_share`.",
                 self.correlation,
             )

@@ -72,5 +72,5 @@ def _after_a_pool(folder: str, pool: PoolResult) -> list[Step]:
     if pool.promise and not pool.promise["is_kept"]:
         steps.append(Step(f"To reach the promised error, raise the budget and {AGAIN}"))
     elif not pool.promise and pool.pool_labels["would_mend"] > 1:
-        steps.append(Step(f"To mend more labels, raise the budget and {AGAIN}"))
+        steps.append(Step(f"To correct more labels, raise the budget and {AGAIN}"))
     return steps

@@ -46,7 +46,7 @@ def from_ledger(run: PathLike) -> RunResult:
     from dal_trl.labelling.past import state_from_ledger  # a stored summary is read without waiting for torch
     from dal_trl.report.summary import labelling_of
 
-    logger.info("%s has not finished with its latest labels. This is how it stands, from the votes alone.", run)
+    logger.info("%s has not finished. These figures are from the votes that it has so far.", run)
     with Ledger(run) as ledger:
         labelling = labelling_of(state_from_ledger(ledger), "stopped")
     return RunResult(replace(labelling, goal="labels") if Path(run, POOL_FILE).is_file() else labelling)

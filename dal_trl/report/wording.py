@@ -135,7 +135,7 @@ def _pool_labels(pool: PoolResult, labelling: Labelling) -> list[str]:
     if more_spend := pool.pool_labels["more_spend"]:
         count = round(pool.pool_labels["would_mend"])
         mended = f"about {count} labels" if count > 1 else "one label at most"
-        sentences.append(f"Spending {more_spend:.3g} more would mend {mended}.")
+        sentences.append(f"Spending {more_spend:.3g} more would correct {mended}.")
     return sentences
 
 

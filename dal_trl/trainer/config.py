@@ -31,14 +31,20 @@ class ActiveRewardConfig(RewardConfig):
 
     label_budget: int | None = _setting(None, "The most labels to buy. Passes and existing labels do not count.")
     cost_budget: float | None = _setting(None, "The most to spend, in the units of the teachers' `cost`.")
-    query_size: int = _setting(50, "Labels asked for in a round.")
-    tune: str | None = _setting(None, "head, lora or full. By default lora with a PEFT config, else head.")
-    strategy: str = _setting("dual", "dual, conversation, teacher, best_teacher, apo, linear or random.")
-    criterion: str = _setting("d_optimal", "d_optimal or i_optimal, after the initial design.")
+    query_size: int = _setting(50, "How many labels a round buys.")
+    tune: str | None = _setting(
+        None, "What is trained: head, lora or full. By default lora with a PEFT config, else head."
+    )
+    strategy: str = _setting(
+        "dual", "How queries are chosen: dual, conversation, teacher, best_teacher, apo, linear or random."
+    )
+    criterion: str = _setting(
+        "d_optimal", "What a query should reduce after the initial design: d_optimal or i_optimal."
+    )
     batch: str = _setting("greedy", "greedy, where each pick accounts for the earlier ones, or the paper's top_k.")
     initial_design: int | None = _setting(None, "How many first labels are I-optimal. By default 4 d, at most 200.")
     focus: float | None = _setting(
-        None, "Pick among this share of the pool, the closest pairs. By default 0.06 while labels are thin, else 1."
+        None, "Pick only among this share of the pairs, the closest. By default 0.06 while labels are few, else 1."
     )
     repeats: str = _setting("other_teacher", "Whether a pair may be asked again: other_teacher, never or always.")
     prior_precision: float | str | None = _setting("auto", "The precision of the head's Gaussian prior, or auto.")
@@ -67,7 +73,7 @@ class ActiveRewardConfig(RewardConfig):
     trusted: list[str] | None = _setting(None, "Names or patterns of teachers to trust, besides people.")
     wait: bool = _setting(False, "Wait for people's answers and run to the end of the budget, instead of stopping.")
     poll_seconds: float = _setting(5.0, "With `wait`: how often to look for answers.")
-    goal: str = _setting("reward", "What the spend is for: reward, or labels, which labels the whole pool.")
+    goal: str = _setting("reward", "What the labels are chosen for: a good reward, or right labels on the whole pool.")
     random_share: float | None = _setting(
         None,
         "The share of trusted labels that go to random pairs. By default 0.75 with no held-out set, else 0. "

@@ -1,7 +1,7 @@
 """GRPO games its reward, and WinRateCallback picks a checkpoint from before that.
 
-DistilGPT2 trains on the sentiment classifier's score alone, which it can raise by repeating itself. The trusted teacher
-is simulated, and follows the task's true reward, which counts repeats and lost fluency against a response.
+DistilGPT2 trains on the sentiment classifier's score alone, which it can raise by repeating itself. The trusted
+teacher is simulated, and follows the task's true reward, which counts repeats and lost fluency against a response.
 """
 
 import json

@@ -8,6 +8,8 @@ from datasets import load_dataset
 from trl import DPOConfig, DPOTrainer, SFTConfig, SFTTrainer
 
 from dal_trl import PessimisticReward
+from dal_trl.cli import COMMANDS
+from dal_trl.cli.common import Parser
 from tests import tiny
 from tests.helpers import json_lines, labels_of, python, torchrun, write_jsonl
 
@@ -196,3 +198,12 @@ def test_the_held_out_set_has_its_own_split_and_config(cli, base, tmp_path, monk
     for held_out, count in ((["--dataset_test_split", "validation"], 7), (["--eval_dataset_name", other], 5)):
         assert cli("train", *flags, *held_out, "--output_dir", tmp_path / str(count))[0] == 0
         assert json.loads((tmp_path / str(count) / "summary.json").read_text())["eval_pairs"] == count
+
+
+@pytest.mark.parametrize("command", [name for name in COMMANDS if name != "train"])
+def test_every_flag_has_its_help(command, cli, monkeypatch):
+    parsers = []
+    monkeypatch.setattr(Parser, "print_help", lambda parser: parsers.append(parser))
+    with pytest.raises(SystemExit):
+        cli(command, "--help")
+    assert [action.dest for action in parsers[0]._actions if not action.help] == []

@@ -92,7 +92,8 @@ def test_the_summary_the_report_and_the_command_say_it_in_words(leaning_run, cli
     )
     for text in (judge["in_words"], write_report([leaning_run]).read_text(), cli("teachers", leaning_run)[1]):
         assert all(
-            words in text for words in ("agrees with the trusted teachers", "leans to longer responses", "is worth 0.")
+            words in text
+            for words in ("agrees with the trusted teachers", "is biased towards longer responses", "is worth 0.")
         )
 
 
