@@ -1,5 +1,6 @@
-"""The three jobs' pages, followed word for word, but for a tiny model and a free port."""
+"""The four jobs' pages, followed word for word, but for a tiny model and a free port."""
 
+import html
 import json
 import re
 import runpy
@@ -20,10 +21,11 @@ from tests.people.page_client import client_for, tasks_of
 pytestmark = pytest.mark.slow
 
 
-def steps_of(page, model):
+def steps_of(page, model, baseline=None):
     """Saves the files that the page shows, and returns its commands."""
     text = (ROOT / "docs" / page).read_text(encoding="utf-8").replace("\\\n", "")
     text = text.replace("HuggingFaceTB/SmolLM2-135M-Instruct", str(model)).replace("port 5000", "port 0")
+    text = text.replace("distilbert/distilgpt2", str(baseline))
     files = re.findall(r"as\s+`([\w.]+)`:\n\n```\w+\n(.*?)```", text, re.DOTALL)
     blocks = re.findall(r"```bash\n(.*?)```", text, re.DOTALL)
     assert len(files) + len(blocks) == text.count("```") / 2
@@ -97,3 +99,12 @@ def test_clean_a_pool(follow, model):
     rows = json_lines(Path("clean.jsonl").read_text())
     assert len(rows) > 90 and sum(not is_right(row["prompt"], row["chosen"]) for row in rows) <= 3
     assert Path("policy", "checkpoint-2").is_dir()
+
+
+def test_rank_two_policies(follow, model, tmp_path):
+    baseline = tiny.save_model(tmp_path / "baseline", seed=1)
+    follow(steps_of("ranking.md", model, baseline), lambda prompt, a, b: len(b) > len(a))
+    ranking = json.loads(Path("ranking", "ranking.json").read_text())
+    assert [policy["name"] for policy in ranking["policies"]] == [model, baseline]
+    assert ranking["status"] == "finished" and ranking["labels"] > 20 < ranking["judges_votes"]
+    assert ranking["conclusion"] in html.unescape(Path("ranking", "report.html").read_text(encoding="utf-8"))
