@@ -80,7 +80,7 @@ class RankingRun:
             )
 
     def result(self, status: str) -> Ranking:
-        self._read()
+        """As of the last reading of the ledger, which `advance` makes after each round and before it returns."""
         trusted = self._trusted_names()
         labels = [entry for entry in self._entries if entry.is_label]
         purchases = Purchases(

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from dal_trl import PagePerson, Person, RewardFuncTeacher, SimulatedTeacher, Teacher, rank_policies
+from dal_trl import OpenAIJudge, PagePerson, Person, RewardFuncTeacher, SimulatedTeacher, Teacher, rank_policies
 from dal_trl.errors import InputError, TeacherError
 from dal_trl.ledger.releasing import withdraw
 from dal_trl.policy.generation import Sampler
@@ -17,6 +17,7 @@ from tests.helpers import json_lines, labels_of, write_jsonl
 from tests.people.page_client import client_for, tasks_of
 from tests.ranking import world
 from tests.ranking.world import SKILLS, quality, rows, teacher, true_win_rate
+from tests.teachers.judge_server import billed, judge_server, scores_goodness
 
 
 def by_name(result):
@@ -188,6 +189,28 @@ def test_ratings_in_the_file_answer_for_recorded_and_simulated_teachers(tmp_path
     exact = by_name(rank_policies(data, "base", None, tmp_path / "own", label_budget=450))
     assert exact["good"]["win_rate"] == pytest.approx(true_win_rate("good"), abs=1e-4)
     assert rank_policies(data, "base", [SimulatedTeacher("rater", 0.9)], tmp_path, label_budget=90)["best"] == "best"
+
+
+def test_a_judge_over_http_is_paid_by_the_token_within_the_budget(tmp_path):
+    words = {"base": " so", "kind": " kind", "rude": " rude"}
+    data = [{"prompt": f"{one} ?", "completion": words[name], "policy": name} for name in words for one in range(40)]
+    respond, usages = billed(scores_goodness)
+    with judge_server(respond) as (url, _):
+        judge = OpenAIJudge("judge", "m", url, group_size=4, price={"input": 1000.0, "output": 1000.0})
+        result = rank_policies(data, "base", [judge], tmp_path, cost_budget=6, trusted=["judge"])
+    paid = sum(one["prompt_tokens"] + one["completion_tokens"] for one in usages) / 1000
+    assert (result["best"], by_name(result)["rude"]["win_rate"]) == ("kind", 0)
+    assert 4 < paid == pytest.approx(result["spend"])
+    assert paid <= 6
+
+
+def test_a_sheet_with_a_row_of_totals_and_a_missing_rating_is_read(tmp_path):
+    sheet = tmp_path / "rows.csv"
+    sheet.write_text(
+        "Prompt;Completion;Model;Scores\nA?;x;old;1\nA?;y;new;2,5\nB?;x;old;n/a\nB?;y;new;0\nTotal;;;3,5\n"
+    )
+    new = by_name(rank_policies(sheet, "old", None, tmp_path / "run", label_budget=9))["new"]
+    assert (new["win_rate"], new["labels"]) == (1, 1)
 
 
 def test_the_command_prints_a_table_or_json_and_a_dry_run_buys_nothing(tmp_path, cli):

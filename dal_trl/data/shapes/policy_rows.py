@@ -1,5 +1,6 @@
 """Rows of `prompt`, `completion` and `policy`: what several policies wrote for the same prompts."""
 
+import logging
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -7,11 +8,14 @@ from typing import Any
 from dal_trl.data.formats.columns import POLICY, ReadOptions, tidy
 from dal_trl.data.formats.rows import Row, read_rows
 from dal_trl.data.records import OWN_LABELS, Text, digest
+from dal_trl.data.shapes.answers import BLANKS, answer_word
 from dal_trl.data.shapes.beside import beside
 from dal_trl.data.shapes.cells import is_blank, name_cell, number_cell, structured_cell, template_cells, text_cell
 from dal_trl.data.shapes.context import check_text_only, system_turns
 from dal_trl.data.shapes.sides import as_messages
 from dal_trl.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 POLICY_COLUMNS = (POLICY, "model", "generator")
 NEEDED = "`prompt`, `completion` and `policy`"
@@ -52,9 +56,12 @@ def read_policy_rows(
         column = _policy_column(row)
         policy = name_cell(row.raw[column]) if column else None
         is_whole = policy is not None and "completion" in row.values
-        if row.values.get("prompt") is None or not (is_whole or takes_bare_prompts):
-            if column and "completion" in row.values and row.values.get("prompt") is not None:
+        if column and "completion" in row.values and policy is None and not takes_bare_prompts:
+            if not is_blank(row.values["completion"]):
                 raise row.error(f"`{column}` is empty. Name the policy that wrote each completion.")
+            logger.warning("%s has no policy and no completion, and is skipped.", row.place)
+            continue
+        if row.values.get("prompt") is None or not (is_whole or takes_bare_prompts):
             raise row.lacks("`prompt`" if takes_bare_prompts else NEEDED)
         try:
             prompt = _prompt(row, column)
@@ -90,5 +97,6 @@ def _scores(cell: Any) -> dict[str, float]:
         return {}
     is_mapping = isinstance(cell, dict) or str(cell).lstrip().startswith("{")
     given = structured_cell(cell, "scores") if is_mapping else {OWN_LABELS: cell}
-    numbers = {str(teacher): number_cell(value, "scores") for teacher, value in given.items()}
+    rated = {teacher: value for teacher, value in given.items() if answer_word(value) not in BLANKS}
+    numbers = {str(teacher): number_cell(value, "scores") for teacher, value in rated.items()}
     return {teacher: number for teacher, number in numbers.items() if number is not None}
