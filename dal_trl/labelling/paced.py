@@ -7,6 +7,7 @@ from dataclasses import replace
 from dal_trl.data.pair_pool import PairPool
 from dal_trl.labelling.buying.background import Unattended
 from dal_trl.labelling.buying.budgets import affordable_labels
+from dal_trl.labelling.buying.outages import LASTING_FAILURES
 from dal_trl.labelling.run import Run
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.teachers.base import Teacher
@@ -46,6 +47,14 @@ def top_up(run: Run, share: float, most: int, left_out: Sequence[int] = ()) -> N
     if not run.labels:
         run.buyer.wait_for_judges()
         listen(run)
+
+
+def insist_on_a_first_label(run: Run, share: float, most: int) -> None:
+    """Without one every reward would be 0. So teachers who all fail are tried until they answer or are given up."""
+    for _ in range(LASTING_FAILURES * len(run.buyer.teachers)):
+        if run.labels or run.buyer.is_stopping or not run.buyer.wait_out_an_outage():
+            return
+        top_up(run, share, most)
 
 
 def listen(run: Run) -> None:

@@ -205,6 +205,8 @@ class OnlineLabeller:
                 self._set_pool(fresh)
             before = run.tallies.committed_labels
             paced.top_up(run, share, most, left_out)
+            if not is_beside_groups:
+                paced.insist_on_a_first_label(run, share, most)
             self._pairs_owed = min(self._pairs_owed - (run.tallies.committed_labels - before), 0)
             self._wait_for_people(is_beside_groups)
             self._let_go_of_the_unasked()

@@ -66,7 +66,8 @@ def test_a_file_is_cleaned_and_keeps_its_rows(label, caplog):
         assert row["turned_round"] == (row["chosen"] != given[row["id"]]["chosen"]) and row["category"]
         assert (row["model_chosen"] == "good") == (row["chosen"].split()[-1] in tiny.GOOD)
     assert {"expert", "dataset"} <= {row["labelled_by"] for row in rows}
-    assert len(rows) + sum(result["left_out"].values()) == 200 and "The file's own labels would differ" in caplog.text
+    assert len(rows) + sum(result["left_out"].values()) == 200
+    assert "The file's own labels would differ" in " ".join(caplog.text.split())
     assert result["label_error"]["low"] < result["label_error"]["high"] and result["label_error"]["labels"] >= 10
 
 
@@ -201,6 +202,7 @@ def test_the_report_leads_with_the_rows_and_names_the_file_and_the_next_command(
     assert not any(words in page for words in ("Keep paying", "Longer wins", "is worth"))
 
 
+@pytest.mark.slow
 def test_the_labels_of_a_run_that_was_killed_can_be_exported(tmp_path, cli):
     (tmp_path / "ask.py").write_text(
         "import os\nasked = []\n\ndef ask(pairs):\n    for pair in pairs:\n        asked.append(pair)\n"

@@ -76,7 +76,7 @@ def test_from_no_labels_it_learns_paces_its_budget_and_leaves_an_ordinary_run(de
     saved = PessimisticReward.from_pretrained(tmp_path, pessimism=1.0)
     assert saved.rewards(*batch(1)).lower.tolist() == pytest.approx(reward(*batch(1)), abs=1e-4)
     assert reward.summary["readout"]["pooling"] == "mean" and len(json_lines(cli("labels", tmp_path)[1])) == 60
-    assert cli("report", tmp_path)[0] == 0 and "answers foreseen" in (tmp_path / "report.html").read_text()
+    assert cli("report", tmp_path)[0] == 0 and "held-out agreement" in (tmp_path / "report.html").read_text()
 
 
 def test_a_read_out_that_is_given_is_kept(deep, tmp_path):
@@ -171,9 +171,18 @@ def test_a_teacher_who_never_answers_holds_up_neither_the_others_nor_the_end(abs
     assert len(asked) >= 110 and "The run has finished." in cli("status", tmp_path)[1]
 
 
-def test_with_no_label_to_go_on_from_a_failure_is_an_error(deep, tmp_path):
+def test_with_no_label_to_go_on_from_a_failure_is_an_error(deep, tmp_path, monkeypatch):
+    monkeypatch.setattr(outages, "FIRST_PAUSE", 0.05)
     with pytest.raises(ZeroDivisionError):
         step(active(deep, tmp_path, [Teacher("judge", lambda _: 1 / 0)]), 0)
+
+
+def test_the_first_step_waits_for_a_judge_that_starts_badly(deep, tmp_path, monkeypatch):
+    monkeypatch.setattr(outages, "FIRST_PAUSE", 0.05)
+    oracle, _ = teacher()
+    divisors = iter([0] * 4)
+    reward = active(deep, tmp_path, [Teacher("judge", lambda pairs: 1 / next(divisors, 1) and oracle.ask(pairs))])
+    assert len(set(step(reward, 0))) > 1
 
 
 def test_a_person_labels_on_the_page_while_it_trains(deep, tmp_path):

@@ -36,6 +36,7 @@ def view_with(client, key):
     return view
 
 
+@pytest.mark.slow
 def test_the_tasks_of_someone_who_is_away_are_passed_on_and_a_late_answer_is_kept(
     base, tmp_path, meanwhile, monkeypatch
 ):
@@ -77,6 +78,7 @@ def test_finish_now_finishes_whatever_the_other_person_presses(base, tmp_path, m
     assert summary["labels"] == len(labels_of(tmp_path)) == (1 if view["note"] else 2)
 
 
+@pytest.mark.slow
 def test_the_last_answer_can_be_undone(base, tmp_path, meanwhile, monkeypatch):
     monkeypatch.setattr(task_queue, "LAST_UNDO_SECONDS", 2.0)
 
@@ -98,6 +100,7 @@ def test_the_last_answer_can_be_undone(base, tmp_path, meanwhile, monkeypatch):
     assert summary["labels"] == 3
 
 
+@pytest.mark.slow
 def test_under_a_promise_the_bar_moves_and_says_about_how_many_are_left(tmp_path, cli, meanwhile):
     def label():
         client = client_for(tmp_path / "run", "me")

@@ -99,6 +99,7 @@ def test_it_picks_the_checkpoint_from_before_the_reward_was_gamed_and_warns(base
     assert json.loads((tmp_path / "_win_rate" / "ranking.json").read_text())["best"] == f"checkpoint-{best}"
 
 
+@pytest.mark.slow
 def test_it_changes_nothing_of_the_training_and_a_resumed_job_keeps_its_baseline(base, tmp_path):
     def with_callback(folder, **more):
         trainer = grpo(base, folder, eval_on_start=True)

@@ -207,6 +207,14 @@ class Buyer:
         if background := self._background:
             background.wait(background.busy, math.inf)
 
+    def wait_out_an_outage(self) -> bool:
+        """If every teacher is down, until one of them may be tried again. Returns whether they were."""
+        names = [teacher.name for teacher in self.teachers]
+        seconds = self._background.outages.seconds_until_a_retry(names) if self._background else None
+        if seconds is not None:
+            self._sleep(seconds)
+        return seconds is not None
+
     @property
     def is_stopping(self) -> bool:
         return self._unattended is not None and self._unattended.stopping.is_set()

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from dal_trl.errors import TeacherError
@@ -28,6 +29,13 @@ class Outages:
 
     def is_pausing(self, teacher: str) -> bool:
         return teacher in self._by_teacher and time.monotonic() < self._by_teacher[teacher].until
+
+    def seconds_until_a_retry(self, teachers: Iterable[str]) -> float | None:
+        """Of the first of them to be tried again. It is None unless they are all down."""
+        outages = [self._by_teacher.get(teacher) for teacher in teachers]
+        if not all(outages):
+            return None
+        return max(min(outage.until for outage in outages if outage) - time.monotonic(), 0.0)
 
     def lasting_error(self, teacher: str) -> BaseException | None:
         """The latest, if the teacher has failed too often in a row for that to be a passing fault."""
