@@ -70,7 +70,7 @@ lint: .venv/.dev
 # The system's own Chromium, or Debian's if we may install it, or else Playwright's.
 .venv/.chromium: | .venv/.dev
 	command -v chromium \
-		|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium; } \
+		|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium fonts-dejavu-core; } \
 		|| $(BIN)/playwright install chromium
 	touch $@
 
