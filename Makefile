@@ -6,7 +6,7 @@ DEEPSPEED := .venv/deepspeed
 AT_HAND := $(if $(wildcard $(BIN)/pytest),$(BIN)/python,$(PYTHON))
 DEMO_MODEL := sentence-transformers/all-MiniLM-L6-v2
 
-.PHONY: demo test test-gpu test-page test-slow test-sharded test-lowest test-ppo sweep pinned lint
+.PHONY: demo test test-gpu test-page test-slow test-sharded test-lowest test-ppo sweep pinned lint tools
 
 demo: .venv/.demo-model
 	HF_HUB_OFFLINE=1 $(BIN)/dal-trl demo --model_name_or_path $(DEMO_MODEL)
@@ -19,7 +19,7 @@ test-slow: .venv/.dev
 
 # With DAL_TRL_SCREENSHOTS set to a folder, it leaves pictures of the page and of each report there.
 test-page: .venv/.dev .venv/.chromium
-	$(BIN)/pytest -q -n 2 --dist worksteal -m browser
+	$(BIN)/pytest -q -n 3 --dist worksteal -m browser
 
 # A machine with a GPU often has its packages already, and no network. So this installs nothing.
 test-gpu:
@@ -51,6 +51,8 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+tools: .venv/.chromium $(LOWEST)/.installed $(DEEPSPEED)/.installed
 
 # Torch goes first and alone: asked for among other packages, pip may pick a far larger build.
 .venv/.torch: constraints.txt

@@ -61,6 +61,7 @@ def _parser() -> Parser:
     parser.add_argument("--poll_seconds", type=float, default=5.0, help="With --wait: how often to look for them.")
     parser.add_argument("--query_size", type=int, default=50, help="The fewest labels in a round.")
     parser.add_argument("--seed", type=int, default=42, help="The seed of the random pairs.")
+    parser.add_argument("--write_report", type=truth, default=True, help="Write report.html into --output_dir.")
     parser.add_argument("--dry_run", nargs="?", const=True, type=truth, help="Say what it would cost; ask nobody.")
     parser.add_argument("--model_name_or_path", help="A model whose features add a point or two.")
     parser.add_argument("--max_length", type=int, default=1024, help="The model reads a longer text's end.")
@@ -129,7 +130,8 @@ def _label(args: argparse.Namespace) -> None:
         with Ledger(args.output_dir) as ledger:
             result |= export_pool(ledger, False, args) | {"output": args.output}
     logger.info("%s", fill(" ".join(verdict(result_of(args.output_dir))), 110))
-    write_own_report(args.output_dir)
+    if args.write_report:
+        write_own_report(args.output_dir)
     if waiting:
         logger.info("%s", waiting_message(args.output_dir, waiting))
     print_json(result | ({"waiting_for": {name: vars(one) for name, one in waiting.items()}} if waiting else {}))

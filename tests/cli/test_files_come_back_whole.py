@@ -75,7 +75,7 @@ def clean(cli, tmp_path, monkeypatch):
 
     def run(file, output, *flags, folder="run"):
         terms = ["--teachers", "t.yaml", "--cost_budget", 50, "--output_dir", folder, "--output", output]
-        code, out, error = cli("label-pool", file, *terms, *flags)
+        code, out, error = cli("label-pool", file, *terms, "--write_report", "false", *flags)
         if code:
             return error
         return [dict(row.cells) for row in read_rows(output)]

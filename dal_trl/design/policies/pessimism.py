@@ -14,7 +14,7 @@ from dal_trl.design.head.posterior import Posterior
 from dal_trl.design.policies.frank_wolfe import maximise, pessimistic_value
 from dal_trl.errors import InputError
 
-# In posterior standard deviations; docs/benchmarks.md has the measurement behind it.
+# In posterior standard deviations; docs/measurements.md has the measurement behind it.
 DEFAULT_PESSIMISM = 0.6
 SCOPES = ("response", "policy")
 EXHAUSTIVE_LIMIT = 4096
