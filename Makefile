@@ -19,7 +19,7 @@ test-slow: .venv/.dev
 
 # With DAL_TRL_SCREENSHOTS set to a folder, it leaves pictures of the page and of each report there.
 test-page: .venv/.dev .venv/.chromium
-	$(BIN)/pytest -q -n 3 --dist worksteal -m browser
+	$(BIN)/pytest -q -n 2 --dist worksteal -m browser
 
 # A machine with a GPU often has its packages already, and no network. So this installs nothing.
 test-gpu:
