@@ -24,7 +24,7 @@ from dal_trl.ranking.prompts import evaluation_prompts
 from dal_trl.ranking.rank import check_folder, rank
 from dal_trl.ranking.sampling import DEFAULT_BATCH_SIZE, ResponseFile, Sampling, responses_of, sampled_responses
 from dal_trl.ranking.settings import RankingSettings
-from dal_trl.ranking.teachers import checked_teachers
+from dal_trl.ranking.teachers import checked_teachers, trusted_patterns
 from dal_trl.report.page import write_own_report
 from dal_trl.report.ranking import PolicyFigures
 from dal_trl.teachers.base import Teacher
@@ -75,7 +75,7 @@ class WinRateCallback(TrainerCallback):
     ) -> None:
         show_progress(trainer.args.process_index == 0)
         folder = str(output_dir or Path(trainer.args.output_dir, FOLDER))
-        patterns = [trusted] if isinstance(trusted, str) else list(trusted or []) or None
+        patterns = trusted_patterns(trusted)
         self._settings = RankingSettings(folder, cost_budget, label_budget, None, patterns, wait=True, seed=seed)
         check_folder(folder)
         self._trainer = trainer

@@ -29,7 +29,7 @@ from dal_trl.ranking.sampling import (
     sampled_responses,
 )
 from dal_trl.ranking.settings import RankingSettings
-from dal_trl.ranking.teachers import checked_teachers
+from dal_trl.ranking.teachers import checked_teachers, trusted_patterns
 from dal_trl.ranking.votes import Answers
 from dal_trl.report.page import write_own_report
 from dal_trl.report.ranking import Ranking
@@ -84,7 +84,7 @@ def rank_policies(
         `conclusion` in words. `status` is "waiting" if people have tasks to answer first.
     """
     show_progress(True)
-    patterns = [trusted] if isinstance(trusted, str) else list(trusted or []) or None
+    patterns = trusted_patterns(trusted)
     settings = RankingSettings(
         str(output_dir), cost_budget, label_budget, confidence, patterns, wait, poll_seconds, seed
     )

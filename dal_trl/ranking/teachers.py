@@ -11,6 +11,13 @@ from dal_trl.teachers.base import Teacher
 from dal_trl.teachers.trust import trusted_among
 
 
+def trusted_patterns(trusted: Sequence[str] | None) -> list[str] | None:
+    """A lone name stands for a list of one, and an empty list for None."""
+    if isinstance(trusted, str):
+        return [trusted]
+    return list(trusted or []) or None
+
+
 def checked_teachers(teachers: Sequence[Teacher] | PathLike, patterns: Sequence[str] | None) -> list[Teacher]:
     """From a list or a YAML file. It fails now if none is trusted, and not after the policies have been sampled."""
     found = load_teachers(teachers) if isinstance(teachers, str | os.PathLike) else list(teachers or [])
