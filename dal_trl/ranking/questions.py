@@ -13,6 +13,7 @@ import numpy as np
 from dal_trl.data.records import Pair, uniform_from
 from dal_trl.design.arrays import Array
 from dal_trl.design.win_rates.standings import next_policy
+from dal_trl.labelling.choosing.batching import MONEY_ROUNDING
 from dal_trl.ranking.comparisons import Comparison, Contender
 from dal_trl.ranking.settings import RankingSettings
 from dal_trl.ranking.votes import TRUSTED, Answers
@@ -25,7 +26,6 @@ JUDGES_SHARE = 1 / 3
 MOST_JUDGED = 2000
 # A judge is of use only if it sees at least as many comparisons as the whole budget would buy trusted labels.
 FEWEST_VOTES_A_LABEL = 1
-MONEY_ROUNDING = 1e-9
 
 Question = tuple[Pair, Teacher]
 

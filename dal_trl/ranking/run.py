@@ -13,6 +13,7 @@ from dal_trl.errors import TeacherError
 from dal_trl.labelling.buying.background import Unattended
 from dal_trl.labelling.buying.buyer import Buyer, News
 from dal_trl.labelling.buying.reconcile import Opening
+from dal_trl.labelling.choosing.batching import MONEY_ROUNDING
 from dal_trl.ledger.schema import LABELS_TO_GO
 from dal_trl.ledger.views import labels_digest
 from dal_trl.ranking import questions
@@ -195,7 +196,7 @@ class RankingRun:
     def _labels_to_go(self) -> float:
         """The most that the budgets and the prompts allow."""
         cheapest = min(teacher.cost for teacher in self._panel.trusted)
-        affordable = self._money_left() / cheapest + questions.MONEY_ROUNDING if cheapest else math.inf
+        affordable = self._money_left() / cheapest + MONEY_ROUNDING if cheapest else math.inf
         supply = sum(len(contender.comparisons) for contender in self._in_question())
         return max(min(self._settings.label_limit - self._labels_committed(), affordable, supply), 0)
 
