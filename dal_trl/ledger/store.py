@@ -65,17 +65,13 @@ class Ledger:
     def __init__(self, run: PathLike, write: bool = False, create: bool = False) -> None:
         self.run = Path(run)
         self.path = self.run / LEDGER_FILE
-        self.ran_out_of_space = False
         self.mutex = threading.RLock()
         if not create and not self.path.is_file():
             raise InputError(f"{run} is not a run: it has no {LEDGER_FILE}. Give the `output_dir` of `dal-trl train`.")
         self._lock = FileLock(self.run / ".ledger.lock") if write or create else None
         self._spare = self.run / ".ledger.spare"
-        try:
-            self._open()
-        except BaseException:
-            self.close()
-            raise
+        self._is_open = False
+        self.open()
 
     def __enter__(self) -> "Ledger":
         return self
@@ -83,13 +79,38 @@ class Ledger:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def open(self) -> None:
+        """A new ledger is open already. This is for one that has been closed."""
+        with self.mutex:
+            if self._is_open:
+                return
+            self.ran_out_of_space = False
+            try:
+                self._connect()
+            except BaseException:
+                self.close()
+                raise
+            self._is_open = True
+
     def close(self) -> None:
-        if hasattr(self, "_database"):
-            with self.mutex:
+        with self.mutex:
+            self._is_open = False
+            if hasattr(self, "_database"):
                 self._database.close()
-        if self._lock and self._lock.is_locked:
-            self._spare.unlink(missing_ok=True)
-            self._lock.release()
+            if self._lock and self._lock.is_locked:
+                self._spare.unlink(missing_ok=True)
+                self._lock.release()
+
+    @contextmanager
+    def kept_open(self) -> Iterator[None]:
+        """No other thread uses it during the block. If it has been closed, it is opened for the block alone."""
+        with self.mutex:
+            if self._is_open:
+                yield
+                return
+            self.open()
+            with self:
+                yield
 
     @property
     def has_tables(self) -> bool:
@@ -359,7 +380,7 @@ class Ledger:
             "permissions, then run the same thing again: recorded answers are kept."
         )
 
-    def _open(self) -> None:
+    def _connect(self) -> None:
         self._depth = 0
         try:
             if self._lock:

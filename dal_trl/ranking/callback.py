@@ -82,7 +82,7 @@ class WinRateCallback(TrainerCallback):
         self._teachers = checked_teachers(teachers, patterns)
         self._prompts = evaluation_prompts(trainer.eval_dataset if prompts is None else prompts, num_prompts, seed)
         self._baseline_model = baseline
-        self._answer_timeout = answer_timeout
+        self._unattended = Unattended(answer_timeout)
         self._tokenizer = copy.deepcopy(getattr(trainer.processing_class, "tokenizer", trainer.processing_class))
         own = {"max_new_tokens": getattr(trainer.args, "max_completion_length", None) or 128, "chat": False}
         self._sampling = Sampling(seed, batch_size, own | dict(generation or {}), cuts_are_expected=True)
@@ -175,5 +175,5 @@ class WinRateCallback(TrainerCallback):
         share = min(max(state.global_step, 1) / state.max_steps, 1.0) if state.max_steps else 1.0
         settings = replace(self._settings, budget_share=share, only=name)
         with built_whole():  # a local judge is this process's own
-            ranking = rank(settings, contest, self._teachers, Unattended(self._answer_timeout))
+            ranking = rank(settings, contest, self._teachers, self._unattended)
         return next(figures for figures in ranking.policies if figures.name == name)

@@ -3,7 +3,6 @@
 import asyncio
 import json
 import sqlite3
-import threading
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -197,17 +196,6 @@ def test_a_judge_who_is_down_costs_nothing_and_training_goes_on(deep, tmp_path, 
     judge.score = goodness
     assert step(reward, 2) == pytest.approx(list(map(goodness, batch(2)[1])))
     assert reward.figures["spend"] == 2 * GROUPS_A_STEP * SIZE
-
-
-def test_a_late_answer_is_not_waited_for_and_not_lost(deep, tmp_path, caplog):
-    may_answer = threading.Event()
-    judge = Judge(lambda text: may_answer.wait() and goodness(text))
-    reward = active(deep, tmp_path, judge, ask_share=1, answer_timeout=0.05)
-    assert groups_that_teach([step(reward, number) for number in range(3)]) == 0
-    assert "`answer_timeout`" in caplog.text
-    may_answer.set()
-    reward.save_model()
-    assert reward.summary["labels_bought"] == GROUPS_A_STEP
 
 
 def test_an_async_function_keeps_one_event_loop(deep, tmp_path):

@@ -6,7 +6,6 @@ import sqlite3
 import subprocess
 import sys
 import threading
-import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -25,6 +24,7 @@ from tests import tiny
 from tests.helpers import ROOT, json_lines, labels_of
 from tests.online.test_active_reward import ON_CPU, PROMPTS, SMALL, active, batch, goodness, step, teacher
 from tests.online.test_groups import Judge
+from tests.teachers.hanging import Hanging
 
 ROWS = Dataset.from_dict({"prompt": PROMPTS})
 
@@ -202,18 +202,17 @@ def test_a_full_disk_pauses_the_buying_and_loses_no_label(deep, tmp_path, caplog
 
 def test_a_teacher_who_hangs_is_reported_and_holds_up_nobody(deep, tmp_path, caplog, monkeypatch):
     monkeypatch.setattr(buyer, "PATIENCE", 0.1)
-    may_answer = threading.Event()
     expert, asked = teacher("expert", trusted=True)
-    hung = Teacher("judge", lambda pairs: may_answer.wait() and expert.ask(pairs), cost=0.1)
+    hanging = Hanging(expert.ask)
+    hung = Teacher("judge", hanging, cost=0.1)
     reward = active(deep, tmp_path, [expert, hung], label_budget=None, cost_budget=60, answer_timeout=0.5)
     for number in range(10):
         step(reward, number)
     assert len(asked) >= 55
     assert "'judge' is down (no answer came within `answer_timeout`" in caplog.text
 
-    may_answer.set()
-    while not any(label["teacher"] == "judge" for label in labels_of(tmp_path)):
-        time.sleep(0.02)
+    hanging.answer()
+    assert any(label["teacher"] == "judge" for label in labels_of(tmp_path))
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from dal_trl.errors import InputError
 from dal_trl.ranking.gaming import sign_of_gaming
 from tests import tiny
 from tests.helpers import ROOT, labels_of, torchrun, write_jsonl
+from tests.teachers.hanging import Hanging
 
 ROWS = tiny.rows(64)
 PROMPTS = Dataset.from_list([{"prompt": row["prompt"]} for row in ROWS])
@@ -136,6 +137,16 @@ def test_a_teacher_who_fails_later_costs_that_evaluation_and_not_the_job(base, t
     widths = [line["eval_win_rate_high"] - line["eval_win_rate_low"] for line in win_rates_in(trainer).values()]
     assert widths[0] < widths[1] > widths[2]
     assert len(labels_of(tmp_path / "_win_rate")) == 30
+
+
+def test_answers_that_come_after_their_evaluation_are_kept_and_not_bought_again(base, tmp_path):
+    slow = Hanging(person)
+    trainer = grpo(base, tmp_path, max_steps=3)
+    terms = {"label_budget": 30, "prompts": PROMPTS, "answer_timeout": 0.5}
+    trainer.add_callback(WinRateCallback(trainer, [Teacher("person", slow)], **terms))
+    trainer.train()
+    slow.answer()
+    assert len(labels_of(tmp_path / "_win_rate")) == slow.questions == 30
 
 
 def test_an_evaluation_set_with_no_prompts_is_refused_at_once(base, tmp_path):

@@ -1,18 +1,22 @@
 """Teachers who are asked while a job goes on. Each has a thread, so that one who hangs holds nobody up.
 
-That thread writes each answer to the ledger as it arrives, whatever the rest of the job is doing.
+That thread writes each answer to the ledger as it arrives, whatever the rest of the job is doing, and even if the run
+has been closed since it asked.
 """
 
+import json
 import logging
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
+from dal_trl._files import PathLike
 from dal_trl._logs import is_worth_logging
 from dal_trl._threads import THREAD_NAME
-from dal_trl.errors import LedgerError, TeacherError
+from dal_trl.errors import InputError, LedgerError, TeacherError
 from dal_trl.labelling.buying.calls import Call, Recorder
 from dal_trl.labelling.buying.outages import Outages
 from dal_trl.ledger.schema import RELEASED, Entry
@@ -48,6 +52,8 @@ class Errand:
 class Unattended:
     """For a run that nobody watches. A teacher who is silent for `answer_timeout` seconds counts as down.
 
+    It lasts for a whole job, in which the run may be closed and opened again.
+
     Attributes:
         stopping: while it is set, nothing more is asked.
         errands: those that are under way.
@@ -58,6 +64,20 @@ class Unattended:
         self.stopping = threading.Event()
         self.errands: list[Errand] = []
         self._deadline = 0.0
+        self._ledger: Ledger | None = None
+
+    @property
+    def under_way(self) -> set[int]:
+        """The numbers of the queries that must not be put again, or taken back."""
+        return {number for errand in list(self.errands) for number in errand.numbers}
+
+    def open_ledger(self, run: PathLike) -> Ledger:
+        """It is the same object each time, so that a call from before the run was closed can still write to it."""
+        if self._ledger is None:
+            self._ledger = Ledger(run, create=True)
+        else:
+            self._ledger.open()
+        return self._ledger
 
     def stop(self) -> None:
         """It may be called from any thread, and from a signal's handler."""
@@ -96,11 +116,6 @@ class BackgroundCalls:
         self._time_out_the_silent()
         return {errand.teacher.name for errand in list(self._terms.errands) if not errand.has_timed_out}
 
-    @property
-    def under_way(self) -> set[int]:
-        """The numbers of the queries that must not be put again."""
-        return {number for errand in list(self._terms.errands) for number in errand.numbers}
-
     def start(self, teacher: Teacher, entries: Sequence[Entry]) -> None:
         errand = Errand(teacher, {entry.number for entry in entries}, list(entries))
         self._terms.errands.append(errand)
@@ -129,6 +144,8 @@ class BackgroundCalls:
             self._take_back(errand.queued)
         except LedgerError as error:
             self._ledger_error = error
+        except InputError:
+            logger.warning("Queries to %r were settled by another process while it was asked.", errand.teacher.name)
         finally:
             self._terms.errands.remove(errand)
             errand.is_done.set()
@@ -145,21 +162,32 @@ class BackgroundCalls:
         try:
             for arrived in call.arrivals():
                 errand.last_heard = time.monotonic()
-                self._recorder.record(call, arrived)
+                self._record(call, arrived)
                 must_stop = errand.is_cancelled or call.unwritten or self._ledger.ran_out_of_space
                 if must_stop and not call.teacher.stop():
                     break
         except BaseException as raised:  # whatever a user's own function raises
             error = raised
-        self._recorder.record_tokens(call.teacher)
-        self._recorder.check_written(call)
-
-        error = self._settle_the_rest(call, error)
+        with self._ledger.kept_open():
+            self._recorder.record_tokens(call.teacher)
+            self._recorder.check_written(call)
+            error = self._settle_the_rest(call, error)
         if error is not None:
             self.outages.note_failure(call.teacher.name, error)
         elif call.settled:
             self.outages.note_success(call.teacher.name)
         return error is None
+
+    def _record(self, call: Call, arrived: Mapping[int, Any]) -> None:
+        """If another process has taken over the ledger or these queries, the log is the only place left for them."""
+        try:
+            with self._ledger.kept_open():
+                self._recorder.record(call, arrived)
+        except (LedgerError, InputError) as error:
+            replies = {call.entries[index].task: arrived[index] for index in arrived if index not in call.settled}
+            message = "These late replies of %r are not recorded: %s. %s"
+            logger.error(message, call.teacher.name, json.dumps(replies, default=repr), error)
+            raise
 
     def _settle_the_rest(self, call: Call, error: BaseException | None) -> BaseException | None:
         """Returns the error that the call as a whole counts as, if any."""
@@ -197,6 +225,8 @@ class BackgroundCalls:
 
     def _take_back(self, entries: list[Entry]) -> None:
         """It empties the list."""
-        with self._ledger.mutex:
+        if not entries:
+            return
+        with self._ledger.kept_open():
             while entries:
                 self._ledger.take_back(entries.pop())

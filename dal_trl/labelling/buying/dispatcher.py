@@ -37,7 +37,9 @@ class Dispatcher:
         self._teachers = {teacher.name: teacher for teacher in teachers}
         self._groups: dict[int, ResponseGroup] = {}  # by query, until they are asked
         self._priced_out: set[str] = set()
-        self.ledger = Ledger(settings.output_dir, create=True)
+        self._unattended = unattended
+        run = settings.output_dir
+        self.ledger = unattended.open_ledger(run) if unattended else Ledger(run, create=True)
         self.people = People(self.ledger, self._teachers, settings.wait)
         self._recorder = Recorder(self.ledger, every_pair=not settings.pool_grows)
         self.background: BackgroundCalls | None = None
@@ -48,7 +50,7 @@ class Dispatcher:
         """Make every check that needs no label, and take in the answers that are waiting."""
         for teacher in self._teachers.values():
             teacher.prepare(self._pool)
-        reconcile(self.ledger, self._settings, self._pool, self._teachers, opening)
+        reconcile(self.ledger, self._settings, self._pool, self._teachers, opening, self._under_way())
         self.people.open_pages()
         self.people.exchange()
 
@@ -142,12 +144,15 @@ class Dispatcher:
         """Put the queries to all those teachers at once, and wait for them for at most `patience` seconds."""
         assert self.background is not None
         # In this order, since a query leaves those under way only after it is settled.
-        under_way = self.background.under_way
+        under_way = self._under_way()
         still_open = [entry for entry in self.as_they_stand(outstanding) if entry.status == OUTSTANDING]
         queues = self._queues([entry for entry in still_open if entry.number not in under_way])
         for name, queue in queues.items():
             self.background.start(self._teachers[name], queue)
         self.background.wait(queues, patience)
+
+    def _under_way(self) -> set[int]:
+        return self._unattended.under_way if self._unattended else set()
 
     def _queues(self, outstanding: Sequence[Entry]) -> dict[str, list[Entry]]:
         queues = defaultdict(list)

@@ -3,7 +3,7 @@
 import logging
 import shlex
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -69,7 +69,9 @@ def reconcile(
     pool: PairPool,
     teachers: Mapping[str, Teacher],
     opening: Opening,
+    under_way: Collection[int],
 ) -> None:
+    """The queries with the numbers `under_way` were put by this process, and may still be answered."""
     with ledger.transaction():
         check_open_tasks(ledger, teachers)
         check_briefs(ledger, teachers.values())
@@ -85,7 +87,7 @@ def reconcile(
         ledger.set_setting(LABELS_TO_GO, None)
         _add_existing(ledger, pool, list(teachers), opening.labels)
         _reopen_unexplained_passes(ledger, teachers)
-        _release_stranded(ledger, settings, pool, teachers)
+        _release_stranded(ledger, settings, pool, teachers, under_way)
 
 
 def _check_coverage(ledger: Ledger, pool: PairPool) -> None:
@@ -144,7 +146,9 @@ def _reopen_unexplained_passes(ledger: Ledger, teachers: Mapping[str, Teacher]) 
         )
 
 
-def _release_stranded(ledger: Ledger, settings: RunSettings, pool: PairPool, teachers: Mapping[str, Teacher]) -> None:
+def _release_stranded(
+    ledger: Ledger, settings: RunSettings, pool: PairPool, teachers: Mapping[str, Teacher], under_way: Collection[int]
+) -> None:
     """Queries whose teacher or pair has gone, and those that a lowered budget cannot pay for.
 
     A person's answer that still arrives is kept, as a label that was not requested.
@@ -154,7 +158,8 @@ def _release_stranded(ledger: Ledger, settings: RunSettings, pool: PairPool, tea
     spend = sum(entry.cost for entry in committed)
     label_limit = settings.label_budget or labels
     cost_limit = settings.cost_budget
-    for entry in (entry for entry in reversed(committed) if entry.status == OUTSTANDING):
+    waiting = [entry for entry in committed if entry.status == OUTSTANDING and entry.number not in under_way]
+    for entry in reversed(waiting):
         teacher = teachers.get(entry.teacher)
         has_left_pool = pool.place(entry.pair_id) is None
         if has_left_pool and isinstance(teacher, Person):
