@@ -6,7 +6,6 @@ run is added to RESULTS, and runs that it holds are not made again. The table an
 
 import json
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -62,31 +61,16 @@ def reward_of(arm: str, task: Task, seed: int, folder: str) -> Callable[..., Any
     return PessimisticReward.from_pretrained(folder, **settings).as_reward_func()
 
 
-def timed(function: Callable[..., Any], task: Task, seconds: dict[str, float], name: str) -> Callable[..., Any]:
-    """It adds up the processor's seconds in the function, less those of the true reward."""
-
-    def call(*args: Any, **kwargs: Any) -> Any:
-        began, found = time.process_time() - task.seconds, function(*args, **kwargs)
-        seconds[name] = seconds.get(name, 0) + time.process_time() - task.seconds - began
-        return found
-
-    return call
-
-
 def trained(arm: str, task: Task, seed: int) -> dict[str, Any]:
-    """The true reward at some steps, and the seconds in all and in learning, which a frozen reward does without."""
-    seconds: dict[str, float] = {}
+    """The true reward at some steps, and an online reward's last figures."""
     with tempfile.TemporaryDirectory() as folder:
         reward = reward_of(arm, task, seed, f"{folder}/reward")
-        if isinstance(reward, ActiveReward):
-            reward.learn_from = timed(reward.learn_from, task, seconds, "learning")  # type: ignore[method-assign]
-
-        truth = timed(train_policy, task, seconds, "all")(task, reward, seed, f"{folder}/policy")
+        truth = train_policy(task, reward, seed, f"{folder}/policy")
         figures = {}
         if isinstance(reward, ActiveReward):
             reward.close()
             figures = reward.figures
-    return {"truth": truth, "seconds": seconds, **figures}
+    return {"truth": truth, **figures}
 
 
 def print_table(runs: list[dict[str, Any]]) -> None:
@@ -101,13 +85,11 @@ def print_table(runs: list[dict[str, Any]]) -> None:
         values, direct = list(own.values()), [ends[DIRECT][seed] for seed in own if seed in ends[DIRECT]]
         gaps = [value - ends[ONLINE][seed] for seed, value in own.items() if seed in ends[ONLINE] and arm != ONLINE]
         share = f"{(np.mean(values) - untuned) / (np.mean(direct) - untuned):.0%}" if direct else ""
-        times = [run["seconds"] for run in runs if run["arm"] == arm and "learning" in run["seconds"]]
-        slower = f"{np.mean([one['learning'] / (one['all'] - one['learning']) for one in times]):.1%}" if times else ""
         gap = with_error(gaps, 2, "+") if gaps else ""
-        rows.append([arm, len(own), with_error(values, 2), f"{min(values):.2f}", share, gap, slower])
+        rows.append([arm, len(own), with_error(values, 2), f"{min(values):.2f}", share, gap])
     print(f"The untuned policy's true reward is {untuned:.2f}.\n")
     header = ["reward", "seeds", "true reward", "worst seed", "share of the direct gain", f"over {ONLINE!r}"]
-    print_markdown([*header, "a step's time, over frozen"], rows)
+    print_markdown(header, rows)
 
 
 def plot(runs: list[dict[str, Any]], path: Path) -> None:

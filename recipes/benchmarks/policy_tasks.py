@@ -1,7 +1,6 @@
 """Small policies with a true reward, on which two cores can run GRPO. Every model comes from the hub."""
 
 import tempfile
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,7 +31,7 @@ class Task:
     scorer_class: Any = AutoModelForSequenceClassification
 
     def __init__(self) -> None:
-        self.seconds, self._folder = 0.0, tempfile.TemporaryDirectory()
+        self._folder = tempfile.TemporaryDirectory()
         self.tokenizer = AutoTokenizer.from_pretrained(self.backbone, padding_side="left")
         self._untuned = AutoModelForCausalLM.from_pretrained(self.backbone, dtype=torch.float32).eval()
         self._cut_vocabulary()
@@ -64,10 +63,9 @@ class Task:
         return rows
 
     def reward(self, prompts: Sequence[Any], completions: Sequence[Any]) -> np.ndarray:
-        began, keys = time.process_time(), list(zip(map(str, prompts), map(plain_text, completions), strict=True))
+        keys = list(zip(map(str, prompts), map(plain_text, completions), strict=True))
         if new := {key: prompt for key, prompt in zip(keys, prompts, strict=True) if key not in self._rewards}:
             self._rewards.update(zip(new, self._reward(list(new.values()), [text for _, text in new]), strict=True))
-        self.seconds += time.process_time() - began
         return np.array([self._rewards[key] for key in keys])
 
     @torch.no_grad()
