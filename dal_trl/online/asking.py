@@ -11,6 +11,7 @@ from torch import Tensor
 from dal_trl.data.groups import Scores, comparison_weight
 from dal_trl.data.records import Record, uniform_from
 from dal_trl.design.selection.groups import GroupOption, best_groups
+from dal_trl.labelling.choosing.batching import MONEY_ROUNDING
 from dal_trl.labelling.run import Run
 from dal_trl.ledger.schema import Entry
 from dal_trl.online.groups import RolloutGroup
@@ -24,7 +25,6 @@ LEAST_RATIONALITY = 0.1
 SHARE_BESIDE_PAIRS = 0.5
 # So large a share of the groups stays random in any case, for the trust in the head to be fair.
 LEAST_RANDOM_SHARE = 0.5
-MONEY_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from dal_trl.errors import LedgerError
 from dal_trl.evaluation.own_figures import signal_figures
 from dal_trl.labelling import paced
 from dal_trl.labelling.buying.background import Unattended
+from dal_trl.labelling.choosing.batching import MONEY_ROUNDING
 from dal_trl.labelling.run import Run
 from dal_trl.labelling.settings import RunSettings
 from dal_trl.ledger.schema import PASSED
@@ -49,7 +50,6 @@ PAIRS_PER_QUERY = 2
 # A job that ends with less than this share of its budget spent says so.
 NEARLY_SPENT = 0.9
 LONGEST_HISTORY = 400
-MONEY_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
