@@ -52,8 +52,8 @@ class Notices:
     def warn_of_evaluation(self) -> None:
         self._warn(
             "ActiveReward's head moves as it learns, so `eval_reward` at one step cannot be compared with another's, "
-            "and may fall while the policy improves. Do not pick a checkpoint by it. Score the checkpoints with the "
-            "final reward, or ask your teachers about them."
+            "and may fall while the policy improves. Do not pick a checkpoint by it. Add a `WinRateCallback`, which "
+            "asks your teachers about each one, or compare them afterwards with `dal-trl rank`."
         )
 
     def _warn(self, message: str) -> None:
