@@ -33,33 +33,42 @@ class RemoteReward:
         patience: for how many seconds a server that is down or restarting is tried again.
         token_env: the environment variable that holds the server's token, if it wants one.
         name: what the trainer logs it under.
+        group_size: the samples for each prompt, for a trainer that does not say, as `AsyncGRPOTrainer` does not.
+            It is needed only where the prompts of one group differ.
     """
 
     def __init__(
-        self, url: str, patience: float = 600.0, token_env: str = TOKEN_VARIABLE, name: str = "remote_reward"
+        self,
+        url: str,
+        patience: float = 600.0,
+        token_env: str = TOKEN_VARIABLE,
+        name: str = "remote_reward",
+        group_size: int | None = None,
     ) -> None:
         if not isinstance(url, str) or not url.startswith(("http://", "https://")):
             raise InputError(
                 f"RemoteReward needs the address that `dal-trl serve` prints, with its http://; got {url!r}."
             )
+        if group_size is not None and (not isinstance(group_size, int) or group_size < 1):
+            raise InputError(f"`group_size` must be the trainer's `num_generations`, such as 8; got {group_size!r}.")
         self.url = url.rstrip("/").removesuffix("/rewards")
         self.patience = patience
         self.token_env = token_env
+        self.group_size = group_size
         self.__name__ = name
 
     def __call__(self, prompts: Sequence[Any], completions: Sequence[Any], **kwargs: Any) -> list[float]:
         call = TrainerCall.of(kwargs)
         columns = _columns_in(kwargs, len(prompts))
-        size = call.group_size
-        splits_groups = (
-            bool(size) and getattr(call.trainer.args, "world_size", 1) > 1 and len(prompts) % (size or 1) > 0
-        )
+        size = call.group_size or self.group_size
+        fits_groups = size is not None and len(prompts) % size == 0
+        splits_groups = size is not None and not fits_groups and call.processes > 1
         settings: dict[str, Any] = {
             "rollout": True,
             "evaluation": call.is_evaluation,
             "whole_groups": not splits_groups,
         }
-        if size and not splits_groups and len(prompts) % size == 0:
+        if fits_groups:
             settings["group_size"] = size
 
         found: dict[str, list[float]] = {"mean": [], "std": [], "lower": []}

@@ -38,3 +38,7 @@ class TrainerCall:
     def batch_size(self) -> int | None:
         """The rollouts of all processes in one call. A wrapper may pass on fewer."""
         return getattr(getattr(self.trainer, "args", None), "generation_batch_size", None)
+
+    @property
+    def processes(self) -> int:
+        return getattr(getattr(self.trainer, "args", None), "world_size", 1)
