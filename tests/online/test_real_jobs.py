@@ -78,6 +78,17 @@ def test_sdpo_buys_too(base, deep, tmp_path):
     assert len(asked) == 6
 
 
+@pytest.mark.slow
+def test_gmpo_buys_too(base, deep, tmp_path):
+    from trl.experimental.gmpo import GMPOConfig, GMPOTrainer
+
+    oracle, asked = teacher()
+    reward = active(deep, tmp_path / "rm", [oracle], label_budget=6)
+    args = GMPOConfig(str(tmp_path), max_steps=2, save_strategy="no", **SMALL)
+    GMPOTrainer(base, reward_funcs=reward, args=args, train_dataset=ROWS).train()
+    assert len(asked) == 6
+
+
 @pytest.mark.parametrize("chat", [False, True], ids=["plain", "chat"])
 def test_a_group_whose_prompts_differ_is_found_by_its_place(chat, deep, tmp_path):
     def as_given(number):
