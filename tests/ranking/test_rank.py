@@ -8,13 +8,25 @@ from pathlib import Path
 
 import pytest
 
-from dal_trl import OpenAIJudge, PagePerson, Person, RewardFuncTeacher, SimulatedTeacher, Teacher, rank_policies
+from dal_trl import (
+    LabelStudioPerson,
+    LocalJudge,
+    OpenAIJudge,
+    PagePerson,
+    Person,
+    RewardFuncTeacher,
+    RewardModelTeacher,
+    SimulatedTeacher,
+    Teacher,
+    rank_policies,
+)
 from dal_trl.errors import InputError, TeacherError
 from dal_trl.ledger.releasing import withdraw
 from dal_trl.policy.generation import Sampler
 from tests import tiny
 from tests.helpers import json_lines, labels_of, write_jsonl
 from tests.people.page_client import client_for, tasks_of
+from tests.people.test_label_studio import answer, server  # noqa: F401
 from tests.ranking import world
 from tests.ranking.world import SKILLS, quality, rows, teacher, true_win_rate
 from tests.teachers.judge_server import billed, judge_server, scores_goodness
@@ -165,6 +177,39 @@ def test_a_person_answers_in_a_few_sheets(tmp_path):
             for task in tasks:
                 writer.writerow(task | {"answer": "ab"[quality(task["response_b"]) > quality(task["response_a"])]})
     assert (result["status"], result["labels"], result["best"]) == ("finished", 120, "best")
+
+
+def test_a_person_answers_in_label_studio(server, tmp_path):  # noqa: F811
+    data = rows({"base": 0, "new": 1}, 12)
+    person = LabelStudioPerson("ann", f"http://127.0.0.1:{server.server_port}")
+    assert rank_policies(data, "base", [person], tmp_path, label_budget=12)["status"] != "finished"
+    for task in server.tasks:
+        assert "base" not in json.dumps(task)
+        answer([task], "AB"[quality(task["data"]["response_b"]) > quality(task["data"]["response_a"])])
+    result = rank_policies(data, "base", [person], tmp_path, label_budget=12)
+    assert (result["status"], result["labels"]) == ("finished", 12)
+    assert by_name(result)["new"]["win_rate"] == pytest.approx(
+        true_win_rate("new", {"base": 0, "new": 1}, 12), abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("kind", [LocalJudge, RewardModelTeacher])
+def test_a_models_win_rate_is_the_same_whichever_policy_is_the_baseline(kind, base, finished_run, tmp_path):
+    data = [
+        {"prompt": f"{number} {row['prompt']}", "completion": row[side], "policy": side}
+        for number, row in enumerate(tiny.rows(10))
+        for side in ("chosen", "rejected")
+    ]
+
+    def win_rate(name, baseline):
+        model = kind("model", base if kind is LocalJudge else str(finished_run))
+        result = rank_policies(data, baseline, [model], tmp_path / name, label_budget=10, trusted=["model"])
+        assert result["labels"] == 10
+        return by_name(result)[name]["win_rate"]
+
+    of_chosen = win_rate("chosen", "rejected")
+    assert of_chosen == pytest.approx(1 - win_rate("rejected", "chosen"), abs=1e-3)
+    assert of_chosen != 0.5
 
 
 def test_a_person_on_the_page_is_let_go_once_the_winner_is_clear(tmp_path):
