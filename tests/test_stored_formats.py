@@ -12,6 +12,7 @@ from dal_trl.report.page import write_report
 from tests.fixtures.make_group_run import train_on_groups
 from tests.fixtures.make_more_runs import Paid, options, reward_of
 from tests.fixtures.make_pool_and_online_runs import LABEL_POOL, train_online
+from tests.fixtures.make_ranking import rank_within
 from tests.fixtures.make_runs import PROBE, RUNS, train
 from tests.helpers import ROOT, json_lines, labels_of
 
@@ -94,3 +95,15 @@ def test_a_stored_run_of_groups_opens_whole_and_can_be_continued(tmp_path, monke
     assert train_on_groups(range(2)) == 0
     assert train_on_groups([2]) == 6
     assert labels_of("groups")[: len(expected)] == expected
+
+
+def test_a_stored_ranking_opens_whole_and_can_be_continued(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "tests" / "fixtures" / "runs-v3-ranking", tmp_path / "runs"))
+    expected = json.loads(Path("expected.json").read_text())
+    assert labels_of("ranking") == expected["labels"]
+    assert "Win rate" in write_report(["ranking"]).read_text()
+
+    result, questions = rank_within(15)
+    assert (result["labels"], result["best"], questions) == (15, expected["result"]["best"], 0)
+    result, questions = rank_within(20)
+    assert (result["labels"], questions) == (20, 5)
