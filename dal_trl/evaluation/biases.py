@@ -38,7 +38,8 @@ def biases_in_run(learner: DualActiveLearner) -> dict[int, dict[str, Any]]:
         about = (
             _agreement_in_run(findings, labels[mine], fair) if is_checked else {"agreement": None, "shared_pairs": 0}
         )
-        biases = _beyond(_regression(columns[mine], labels.y[mine]), usual, slice(-1))
+        own = _regression(columns[mine], labels.y[mine])
+        biases = _beyond(own, usual and _as_sharp_as(own, usual), slice(-1))
         found[teacher_index] = about | {"leans": biases, "worth": float(worth[teacher_index])}
     return found
 
@@ -77,6 +78,17 @@ def _agreement_in_run(findings: Findings, own: Labels, fair: Labels) -> dict[str
     mean, error = findings.judge_agreement(int(own.teachers[0]))
     value, *interval = (min(max((1 + mean + side * Z_90 * error) / 2, 0.0), 1.0) for side in (0, -1, 1))
     return {"agreement": value, "interval": interval, "shared_pairs": 0}
+
+
+def _as_sharp_as(own: tuple[Array, Array], usual: tuple[Array, Array]) -> tuple[Array, Array]:
+    """A fair judge who is less noisy than the trusted teachers has a stronger copy of their bias.
+
+    The last coefficient is on the reward's margin. If the judge's is k times theirs, theirs are all multiplied by k.
+    """
+    (coefficients, _), (theirs, their_error) = own, usual
+    their_slope = max(theirs[-1], NOTABLE_ERRORS * their_error[-1])
+    sharpness = max(coefficients[-1] / their_slope, 1.0)
+    return sharpness * theirs, sharpness * their_error
 
 
 def _beyond(

@@ -99,6 +99,19 @@ def test_what_a_judge_leans_to_and_how_often_it_agrees(taste, lean):
     assert found["agreement"] == pytest.approx(np.mean(answers[:, 0] == answers[:, 1]), abs=0.04)
 
 
+@pytest.mark.parametrize(("own_taste_for_length", "named"), [(0, []), (2, ["longer responses"])])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_judge_is_not_called_biased_for_being_less_noisy_than_the_trusted(seed, own_taste_for_length, named):
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=(2500, 30))
+    length = rng.normal(size=2500)
+    truth = 1.5 * z[:, 0] + 0.75 * length  # longer responses are truly better
+    logits = np.c_[truth, 2 * truth + own_taste_for_length * length]
+    answers = (rng.random((2500, 2)) < expit(logits)) * 1.0
+    learner = given(torch.from_numpy(z), answers, [500, 2000], trusted=[True, False], style=np.c_[length, 0 * length])
+    assert list(biases_in_run(learner)[1]["leans"]) == named
+
+
 def test_a_backbone_is_taught_the_trusted_reward_on_a_judges_pairs():
     z, length, truth, answers = world(0, OTHER)
     learner = given(z, answers, [200, 1000], trusted=[True, False], style=length)
