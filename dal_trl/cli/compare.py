@@ -40,7 +40,7 @@ def run(argv: list[str]) -> None:
     add_loading_flags(parser)
     args = parser.read(argv)
     if not args.model_name_or_path:
-        raise InputError("Give a labelled file and --model_name_or_path.")
+        raise InputError("To compare rewards, give --model_name_or_path: the model whose features they are built on.")
     if (
         args.seeds < 2
         or min(limit for limit in (args.label_budget, args.cost_budget, args.query_size) if limit is not None) <= 0

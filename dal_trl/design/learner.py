@@ -275,7 +275,10 @@ class DualActiveLearner:
         """
         pool = pool_of(z, self.model.pool.group, feature_scale)
         if pool.size != len(self.categories):
-            raise InputError(f"`z` has {pool.size} rows, but the pool has {len(self.categories)} pairs.")
+            raise InputError(
+                f"`z` has {pool.size} rows, but the pool has {len(self.categories)} pairs. Give a row for each pair, "
+                "in the same order as before."
+            )
         self.catch_up()
         with _full_precision(self._device):
             self.model = fit(pool, self.config, self.labels, self.model)

@@ -37,7 +37,8 @@ class ResponsePool(Pool):
         self._numbers = PairNumbers(indices(responses.sizes, "sizes"))
         if self._numbers.sizes.sum() != len(responses.features):
             raise InputError(
-                f"`sizes` adds up to {self._numbers.sizes.sum()}, for {len(responses.features)} responses."
+                f"`sizes` adds up to {self._numbers.sizes.sum()}, but there are {len(responses.features)} responses. "
+                "Give the number of responses to each prompt, in the order of the features."
             )
         super().__init__(responses.features, group, feature_scale)
         self.numbers = PairNumbers(np.concatenate(group.gather(self._numbers.sizes)))

@@ -88,7 +88,10 @@ def calibrate_teachers(
     """The paper's calibration, against a head trained on gold. A gold pair's margin comes from the other folds."""
     gold = np.flatnonzero(~np.isnan(table.gold))
     if len(gold) < GOLD_FOLDS:
-        raise InputError(f"The paper's calibration needs a `gold` column with at least {GOLD_FOLDS} answers.")
+        raise InputError(
+            f"The paper's calibration needs a `gold` column with at least {GOLD_FOLDS} answers, and the file has "
+            f"{len(gold)}. Add some, or leave out --method."
+        )
 
     def margins_from(rows: Array) -> Array:
         learner = DualActiveLearner(z)

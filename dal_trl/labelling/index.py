@@ -105,4 +105,7 @@ def _check_categories(teachers: Sequence[Teacher], categories: list[str | None])
             have = (
                 "no `category`" if categories == [None] else ", ".join(map(repr, categories[:MOST_CATEGORIES_NAMED]))
             )
-            raise InputError(f"Teacher {teacher.name!r} names the category {name!r}, but the pool has {have}.")
+            raise InputError(
+                f"Teacher {teacher.name!r} names the category {name!r}, but the pool has {have}. Correct the name in "
+                "that teacher's settings, or take it out."
+            )

@@ -25,7 +25,10 @@ from dal_trl.teachers.trust import trusted_among
 def plan_of_ranking(settings: RankingSettings, contest: Contest, teachers: Sequence[Teacher]) -> dict[str, Any]:
     pool = contest.pool()
     if not len(pool):
-        raise InputError("Every response is the same as the baseline's, so there is nothing to ask.")
+        raise InputError(
+            "Every response is the same as the baseline's, so there is nothing to ask. Check that the policies are "
+            "other models than the baseline."
+        )
     for teacher in teachers:
         teacher.size_up(pool)
     snapshot = _snapshot(settings.output_dir)

@@ -141,7 +141,8 @@ class Batcher:
             if len(text.ids) > self.max_length:
                 if not samples[place].is_rollout:
                     raise InputError(
-                        f"A text has {len(text.ids)} tokens, over the server's --max_length of {self.max_length}."
+                        f"A text has {len(text.ids)} tokens, over the server's --max_length of {self.max_length}. "
+                        'Shorten it, or send `"rollout": true` to have its last tokens scored.'
                     )
                 cut.add(place)
             return text.cut_to(self.max_length)

@@ -39,7 +39,8 @@ def recovered(
     markup = Markup("", "|".join(dict.fromkeys(markup.control for markup in markups)))
     if prompt is None:
         raise InputError(
-            "`prompts` is missing, and `query` is in no chat markup that shows where the response starts."
+            "`prompts` is missing, and `query` is in no chat markup that shows where the response starts. Send "
+            "`prompts` too, or start the server with --policy NAME."
         )
     text = markup.bare(prompt)
     if unknown := _MARKER.search(f"{text[:_EDGE]} {text[-_EDGE:]}") or _MARKER.search(

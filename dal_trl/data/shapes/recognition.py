@@ -130,7 +130,7 @@ def _recognised(header: set[str], options: ReadOptions) -> tuple[Shape | None, M
         return all(map(has, shape.required))
 
     if options.shape not in (None, "auto", "none"):
-        raise InputError(f"--shape is auto or none, got {options.shape!r}.")
+        raise InputError(f"--shape must be auto or none, and not {options.shape!r}.")
     shape = next(filter(fits, SHAPES), None) if options.shape != "none" else None
     if shape is None:
         return None, options.answers
