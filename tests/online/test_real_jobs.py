@@ -1,5 +1,6 @@
 """What a long job brings: faults, signals, wrappers and other trainers. Every teacher here is simulated."""
 
+import importlib
 import pickle
 import signal
 import sqlite3
@@ -68,24 +69,16 @@ def test_online_dpo_which_passes_no_state_buys_too(base, deep, tmp_path):
     assert all(call["prompts"][::2] == call["prompts"][1::2] for call in judge.calls)
 
 
-def test_sdpo_buys_too(base, deep, tmp_path):
-    from trl.experimental.sdpo import SDPOConfig, SDPOTrainer
+@pytest.mark.parametrize("method", ["SDPO", "GMPO"])
+def test_an_experimental_trainer_buys_too(method, base, deep, tmp_path):
+    module = importlib.import_module(f"trl.experimental.{method.lower()}")
+    config_class = getattr(module, f"{method}Config")
+    trainer_class = getattr(module, f"{method}Trainer")
 
     oracle, asked = teacher()
     reward = active(deep, tmp_path / "rm", [oracle], label_budget=6)
-    args = SDPOConfig(str(tmp_path), max_steps=2, save_strategy="no", **SMALL)
-    SDPOTrainer(base, reward_funcs=reward, args=args, train_dataset=ROWS).train()
-    assert len(asked) == 6
-
-
-@pytest.mark.slow
-def test_gmpo_buys_too(base, deep, tmp_path):
-    from trl.experimental.gmpo import GMPOConfig, GMPOTrainer
-
-    oracle, asked = teacher()
-    reward = active(deep, tmp_path / "rm", [oracle], label_budget=6)
-    args = GMPOConfig(str(tmp_path), max_steps=2, save_strategy="no", **SMALL)
-    GMPOTrainer(base, reward_funcs=reward, args=args, train_dataset=ROWS).train()
+    args = config_class(str(tmp_path), max_steps=2, save_strategy="no", **SMALL)
+    trainer_class(base, reward_funcs=reward, args=args, train_dataset=ROWS).train()
     assert len(asked) == 6
 
 
